@@ -1,0 +1,1 @@
+"""Robust dynamic state estimation for power grids, in JAX."""

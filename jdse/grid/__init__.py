@@ -1,0 +1,1 @@
+"""The electrical model: admittances, meters and what they read."""
