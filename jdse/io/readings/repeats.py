@@ -1,0 +1,89 @@
+"""Telling apart the meters that read one quantity at one place."""
+
+import numpy as np
+import pandas as pd
+
+from jdse.errors import listed, warn
+from jdse.io.tables import Table
+
+
+def number_repeats(
+    frame: np.ndarray,
+    channel: np.ndarray,
+    value: np.ndarray,
+    std: np.ndarray,
+    name: np.ndarray | None,
+) -> np.ndarray:
+    """Which of its channel's meters gave each reading, whatever the order of the readings.
+
+    Meters are known by name, or else by standard deviation, as long as that takes no more of
+    them than read at once. Failing both, the first meter gets the lowest value.
+    """
+    repeat = np.zeros(len(channel), int)
+    slots = np.sort(channel.astype(np.int64) << 32 | frame)
+    shared = np.unique(slots[1:][slots[1:] == slots[:-1]] >> 32)
+    if not len(shared):
+        return repeat
+    rivals = np.flatnonzero(np.isin(channel, shared))
+    rivals = rivals[np.lexsort((value[rivals], std[rivals], frame[rivals], channel[rivals]))]
+    frame, channel = frame[rivals], channel[rivals]
+
+    best = _count_within(channel, frame)
+    needed = _greatest(best, channel)
+    for label in [std] if name is None else [std, name]:
+        group = _rank(channel, label[rivals])
+        order = np.lexsort((frame, group))
+        within = np.empty_like(best)
+        within[order] = _count_within(group[order], frame[order])
+        column = _rank(group, within)
+        labelled = column + _greatest(-column, channel)
+        separates = _greatest(group, channel) > -_greatest(-group, channel)
+        best = np.where(separates & (_greatest(labelled, channel) == needed), labelled, best)
+    repeat[rivals] = best
+    return repeat
+
+
+def warn_of_copies(
+    table: Table,
+    row: np.ndarray,
+    frame: np.ndarray,
+    channel: np.ndarray,
+    value: np.ndarray,
+    repeat: np.ndarray,
+) -> None:
+    """Exports that overlap leave the same readings twice."""
+    if not repeat.any():
+        return
+    rivals = np.flatnonzero(np.isin(channel, np.unique(channel[repeat > 0])) & (value != 0))
+    readings = pd.MultiIndex.from_arrays([frame[rivals], channel[rivals], value[rivals]])
+    copies = np.unique(row[rivals[readings.duplicated()]])
+    if len(copies):
+        warn(
+            f"{table.source}: row {listed(table.row_labels[copies])} repeats an earlier reading "
+            "and counts as a second meter; remove it if it is a copy"
+        )
+
+
+def _count_within(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... along each run of equal pairs."""
+    position = np.arange(len(major))
+    return position - np.maximum.accumulate(position * _starts(major, minor))
+
+
+def _rank(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+    """Each pair's place among the different pairs."""
+    order = np.lexsort((minor, major))
+    rank = np.empty(len(major), int)
+    rank[order] = np.cumsum(_starts(major[order], minor[order]))
+    return rank
+
+
+def _starts(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+    return np.append(True, (major[1:] != major[:-1]) | (minor[1:] != minor[:-1]))
+
+
+def _greatest(numbers: np.ndarray, channel: np.ndarray) -> np.ndarray:
+    """The greatest number in each reading's channel."""
+    greatest = np.full(channel.max() + 1, numbers.min())
+    np.maximum.at(greatest, channel, numbers)
+    return greatest[channel]

@@ -1,0 +1,64 @@
+"""What a single cell says, whether it holds text, a number or nothing."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+EMPTY = frozenset(
+    {"", "-", "--", "---", "–", "—", ".", "?", "\\n"}
+    | {"na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat", "nil", "none", "null", "(null)"}
+    # Spreadsheet errors
+    | {"#n/a", "#na", "#nv", "#div/0!", "#null!", "#num!", "#ref!", "#value!"}
+    # Historians' states
+    | {"bad", "bad input", "comm fail", "i/o timeout", "missing", "no data", "shutdown"}
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_WHOLE = {
+    ".": re.compile(r"\+?(\d{1,18}|[1-9]\d{0,2}(?:[, ']\d{3}){1,5})(?:\.0*|,00?)?"),
+    ",": re.compile(r"\+?(\d{1,18}|[1-9]\d{0,2}(?:[. ']\d{3}){1,5})(?:,0*|\.00?)?"),
+}
+
+
+def text_of(cell: object) -> str:
+    """The cell on one line, without stray spaces."""
+    if isinstance(cell, str):
+        return _tidy(cell)
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else str(cell).removesuffix(".0")
+    return _tidy(str(cell))
+
+
+def is_empty(text: str) -> bool:
+    return text.lower() in EMPTY
+
+
+def keyword(cell: object) -> str:
+    """The form in which `Std Dev`, `std_dev` and `STDDEV` are the same word."""
+    return _keyword(text_of(cell))
+
+
+def whole_number(text: str, decimal: str | None) -> int | None:
+    match = _WHOLE[decimal or "."].fullmatch(text)
+    return int(re.sub(r"\D", "", match[1])) if match else None
+
+
+def quoted(cell: object) -> str:
+    """The cell as a message shows it."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in text_of(cell)[:61])
+    return f"'{text}'" if len(text) <= 60 else f"'{text[:57]}...'"
+
+
+def _tidy(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    return " ".join(text.split())
+
+
+@lru_cache(maxsize=4096)
+def _keyword(text: str) -> str:
+    return re.sub(r"[\s_.\-/'\"#]", "", text.casefold())

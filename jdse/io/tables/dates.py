@@ -1,0 +1,117 @@
+"""Dates and times of day, in their common spellings."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta
+
+from dateutil import parser
+
+from jdse.errors import warn
+from jdse.io.tables.clock import split_clock
+from jdse.io.tables.numbers import Complaint
+
+_FIGURES = re.compile(r"(\d{1,2}|\d{4}) ?([./\- ]) ?(\d{1,2}) ?\2 ?(\d{1,2}|\d{4})\.?")
+_WORDS = parser.parserinfo()
+_NO_DATE = date(1970, 1, 1)
+_UNREADABLE = "is not a date and time that can be read; write it like 2024-01-31 13:45:00"
+
+
+def starts_like_time(text: str) -> bool:
+    word = re.split(r"\W", text)[0]
+    named = _WORDS.month(word) is not None or _WORDS.weekday(word) is not None
+    return named or bool(re.match(r"[-+]?\d(?!\d* (rows?|records?)\b)", text))
+
+
+def parse_dates(
+    texts: Sequence[str], order: str | None, source: str, complain: Complaint
+) -> list[datetime]:
+    """What each text says, with a time zone only if it names one."""
+    try:
+        return [datetime.fromisoformat(text) for text in texts]
+    except ValueError:
+        parts = [split_clock(text) for text in texts]
+    first_use: dict[str, int] = {}
+    for position, (day, _, _) in enumerate(parts):
+        first_use.setdefault(day, position)
+    if "" in first_use and len(first_use) > 1:
+        raise complain(first_use[""], "has no date, though other rows do; add it")
+    if "" in first_use:
+        warn(f"{source}: the times have no dates, so they are all taken to be on one day")
+    days = _parse_days(first_use, order, source, complain)
+    return [datetime.combine(days[day], datetime.min.time(), zone) + at for day, at, zone in parts]
+
+
+def _parse_days(
+    first_use: dict[str, int], order: str | None, source: str, complain: Complaint
+) -> dict[str, date]:
+    """Each day, under the one order of day, month and year that fits them all."""
+    readings = {
+        candidate: {text: _day(text, candidate) for text in first_use}
+        for candidate in ([order] if order else ["dmy", "mdy", "ymd"])
+    }
+    fits = {
+        candidate: {text: day for text, day in days.items() if day}
+        for candidate, days in readings.items()
+        if all(days.values())
+    }
+    if not fits:
+        closest = max(readings.values(), key=lambda days: sum(map(bool, days.values())))
+        text = next(text for text, day in closest.items() if not day)
+        if not any(_day(text, candidate) for candidate in ("dmy", "mdy")):
+            raise complain(first_use[text], _UNREADABLE)
+        against = f"--date-order {order}" if order else "the other rows"
+        raise complain(first_use[text], f"has day and month in another order than {against}")
+    # Nearly any date with a short year can be read year first. That is a real rival only if it
+    # brings the days closer together.
+    if len(fits) > 1 and "ymd" in fits and min(fits, key=lambda o: _span(fits[o])) != "ymd":
+        del fits["ymd"]
+    days, *rivals = fits.values()
+    doubtful = [text for text in days if any(rival[text] != days[text] for rival in rivals)]
+    if doubtful and list(fits) == ["dmy", "mdy"] and all("." in text for text in doubtful):
+        warn(f"{source}: {doubtful[0]} is read day first; if that is wrong, give --date-order mdy")
+    elif doubtful:
+        choices = " or ".join(f"--date-order {candidate}" for candidate in fits)
+        raise complain(first_use[doubtful[0]], f"does not show which is the day; give {choices}")
+    return days
+
+
+def _span(days: dict[str, date]) -> timedelta:
+    return max(days.values()) - min(days.values())
+
+
+def _day(text: str, order: str) -> date | None:
+    if not text:
+        return _NO_DATE
+    try:
+        figures = _FIGURES.fullmatch(_without_weekday(text))
+        day = _from_figures(figures.group(1, 3, 4), order) if figures else _from_words(text, order)
+    except (ValueError, ArithmeticError):
+        return None
+    return day if 1 < day.year < 9999 else None
+
+
+def _without_weekday(text: str) -> str:
+    word, _, rest = text.partition(" ")
+    return text if _WORDS.weekday(word.rstrip(".,")) is None else rest
+
+
+def _from_figures(figures: Sequence[str], order: str) -> date:
+    named = dict(zip("ymd" if len(figures[0]) == 4 else order, figures, strict=True))
+    if len(named["y"]) == 1:
+        raise ValueError(figures)
+    return date(_WORDS.convertyear(int(named["y"])), int(named["m"]), int(named["d"]))
+
+
+def _from_words(text: str, order: str) -> date:
+    if re.fullmatch(r"\d{8}", text):
+        return date.fromisoformat(text)
+    if not any(_WORDS.month(word) for word in re.findall("[A-Za-z]+", text)) or ":" in text:
+        raise ValueError(text)
+    # dateutil fills gaps from its default, so two defaults reveal them.
+    one, other = (
+        parser.parse(text, default=default, yearfirst=order == "ymd", ignoretz=True)
+        for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
+    )
+    if one != other or one.time() != datetime.min.time():
+        raise ValueError(text)
+    return one.date()

@@ -1,0 +1,84 @@
+"""Tables in Excel workbooks."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Collection
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from jdse import limits
+from jdse.errors import InputError, listed, unknown
+from jdse.io.tables.header import SEARCHED_ROWS, Header, find_header, header_names
+from jdse.io.tables.options import ReadOptions
+from jdse.io.tables.table import Table
+
+_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(<v ?/>|<v></v>)?</c>')
+_CELL_BYTES = 8
+
+
+def read_workbook(data: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+        unpacked = sum(member.file_size for member in archive.infolist())
+        limits.require_at_most(unpacked, limits.UNPACKED_BYTES, "bytes unpacked", source)
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(f"{source}: not an .xlsx workbook; unpack it, or save it as one")
+        # openpyxl warns of styles and extensions, which hold no data.
+        warnings.simplefilter("ignore", UserWarning)
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            # Some programs record too small a size, which would hide rows.
+            sheet.reset_dimensions()
+        sheet = _choose_sheet(book.worksheets, source, known, options.sheet)
+        if len(book.worksheets) > 1:
+            source = f"{source}, sheet '{sheet.title}'"
+        if formula := _UNCALCULATED.search(archive.read(sheet._worksheet_path)):
+            raise InputError(
+                f"{source}: the formula in cell {formula[1].decode()} has no stored result; "
+                "open the workbook in a spreadsheet program and save it"
+            )
+        return _read_sheet(sheet, source, find_header(sheet.values, known), options)
+
+
+def _choose_sheet(
+    sheets: list[Any], source: str, known: Collection[str], wanted: str | int | None
+) -> Any:
+    if wanted is not None:
+        by_name = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
+        by_name |= {sheet.title.strip().casefold(): sheet for sheet in sheets}
+        if (sheet := by_name.get(str(wanted).strip().casefold())) is None:
+            raise unknown("--sheet", wanted, [sheet.title for sheet in sheets], source)
+        return sheet
+    headers = [find_header(islice(sheet.values, SEARCHED_ROWS), known) for sheet in sheets]
+    best = max(headers)
+    # A sheet of a wide table may hold just a few of the tags.
+    enough = min(best.known_names, 2)
+    likely = [
+        sheet
+        for sheet, header in zip(sheets, headers, strict=True)
+        if header.width and header.known_names >= enough
+    ]
+    if len(likely) > 1:
+        titles = listed(f"'{sheet.title}'" for sheet in likely)
+        raise InputError(f"{source}: sheets {titles} could each be meant; choose one with --sheet")
+    return likely[0] if likely else sheets[0]
+
+
+def _read_sheet(sheet: Any, source: str, header: Header, options: ReadOptions) -> Table:
+    if not header.width:
+        raise InputError(f"{source}: the sheet is empty")
+    numbered = islice(enumerate(sheet.values, 1), header.row, None)
+    names = header_names(next(numbered)[1])
+    rows = {}
+    for number, row in numbered:
+        size = number * len(names) * _CELL_BYTES
+        limits.require_at_most(size, limits.UNPACKED_BYTES, "bytes unpacked", source)
+        if any(cell is not None for cell in row):
+            rows[number] = [*row[: len(names)], *[None] * (len(names) - len(row))]
+    cells = pd.DataFrame(list(rows.values()), columns=range(len(names)), dtype=object)
+    return Table(source, names, cells, pd.Index(list(rows)), options.decimal)
