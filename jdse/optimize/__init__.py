@@ -1,0 +1,7 @@
+"""Population optimisers for any bounded function, behind one ask/tell interface."""
+
+from jdse.optimize.driver import OPTIMIZERS, Minimum, minimize
+from jdse.optimize.optimizer import Optimizer
+from jdse.optimize.state import State
+
+__all__ = ["OPTIMIZERS", "Minimum", "Optimizer", "State", "minimize"]

@@ -1,0 +1,29 @@
+"""The tunicate swarm algorithm (Kaur et al., 2020)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jdse.optimize.moves import per_agent
+from jdse.optimize.optimizer import Optimizer
+from jdse.optimize.state import Agents, State
+
+
+def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:
+    position = (previous + jet) / 2
+    return position, position
+
+
+def _move(key: PRNGKeyArray, state: State) -> tuple[Agents, State]:
+    social_key, jet_key = jax.random.split(key)
+    x, best = state.latest, state.best_position
+    social_force = jnp.floor(1 + 3 * per_agent(social_key, x, 1)[0])
+    r1, r2, r3, r4, side = jax.random.uniform(jet_key, (5, *x.shape), x.dtype)
+    reach = (r1 + r2 - 2 * r3) / social_force * jnp.abs(best - r4 * x)
+    jets = best + jnp.where(side < 0.5, -reach, reach)
+    # The first agent has none before it, and so averages with itself.
+    _, swarm = jax.lax.scan(_follow, jets[0], jets)
+    return swarm, state
+
+
+TSA = Optimizer(_move)
