@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from jdse.errors import InputError
+from jdse.errors import InputError, listed, warn
 from jdse.grid.network import DEAD, Grid, Role
 
 
@@ -52,12 +52,17 @@ def assemble(
     """The grid of a circuit's supplied part.
 
     `buses` and `ends` are as in `Grid`, but in place of `node` a bus has its `point`, and an end
-    its `terminal`, a position in `circuit.terminals.ravel()`. Nodes follow the order of `buses`.
+    its `terminal`, a position in `circuit.terminals.ravel()`. Buses also say whether they are
+    `in_service`. Nodes follow the order of `buses`.
     """
     supplied = circuit.supplied
     if not supplied.any():
         raise InputError(f"{name}: no slack bus is in service; give each island one")
     bus_point = buses["point"].to_numpy(int)
+    cut_off = buses.index[buses["in_service"] & ~supplied[bus_point]]
+    if len(cut_off):
+        warn(f"{name}: left out bus {listed(cut_off)}, which no slack supplies")
+    buses = buses.drop(columns="in_service")
     named = pd.unique(bus_point[supplied[bus_point]])
     hidden = np.setdiff1d(np.flatnonzero(supplied), named)
     is_source = circuit.role[hidden] != Role.LOAD

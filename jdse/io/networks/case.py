@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jdse import limits
-from jdse.errors import InputError, listed, warn
+from jdse.errors import InputError
 from jdse.grid.assembly import Circuit, assemble
 from jdse.grid.network import Grid, Role
 
@@ -35,18 +35,15 @@ def case_grid(name: str, base_mva: float, buses: pd.DataFrame, branches: pd.Data
         terminals=terminals,
         blocks=blocks,
     )
-    supplied = circuit.supplied
-    no_voltage = supplied & (buses["vm"] <= 0)
-    _refuse(name, no_voltage, "the voltage must be above 0 p.u.; give 1 if it is not known")
-    cut_off = numbers[~supplied & (role != ISOLATED)]
-    if supplied.any() and len(cut_off):
-        warn(f"{name}: no slack supplies bus {listed(cut_off)}, so it is left out")
+    no_voltage = circuit.supplied & (buses["vm"] <= 0)
+    refuse(name, no_voltage, "the voltage must be above 0 p.u.; give 1 if it is not known")
 
     base_kv = buses["base_kv"].where(buses["base_kv"] > 0).to_numpy()
     attached = buses["has_load"] | buses["has_generator"] | (role == Role.SLACK)
     bus_table = pd.DataFrame(
         {
             "point": np.arange(len(buses)),
+            "in_service": role != ISOLATED,
             "name": buses["name"].to_numpy(),
             "base_kv": base_kv,
             "passive": ~attached.to_numpy() & buses["has_load"].any(),
@@ -78,26 +75,29 @@ def _pi_blocks(branches: pd.DataFrame) -> np.ndarray:
 
 def _check(name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFrame) -> None:
     limits.require_at_most(len(buses), limits.BUSES, "buses", name)
+    if buses.empty:
+        raise InputError(f"{name}: the bus table is empty; export the network again")
     if not 0 < base_mva < np.inf:
         raise InputError(f"{name}: the base MVA is {base_mva:g}; it must be above 0")
     for table in (buses, branches):
         for column, values in table.select_dtypes("number").items():
-            _refuse(name, ~(values.abs() < 1e15), f"'{column}' must be a finite number")
-    _refuse(name, buses["bus"] % 1 != 0, "the bus number must be a whole number")
-    _refuse(name, buses["bus"].duplicated(), "the bus number is used twice; renumber one")
+            refuse(name, ~(values.abs() < 1e15), f"'{column}' must be a finite number")
+    refuse(name, buses["bus"] % 1 != 0, "the bus number must be a whole number")
+    refuse(name, buses["bus"].duplicated(), "the bus number is used twice; renumber one")
     for side in ("from", "to"):
         missing = ~branches[side].isin(buses["bus"])
         if missing.any():
             bus = branches[side][missing].iloc[0]
-            _refuse(name, missing, f"the branch ends at bus {bus:.15g}, which is not in the file")
+            refuse(name, missing, f"the branch ends at bus {bus:.15g}, which is not in the file")
     live = branches[branches["in_service"]]
     shorted = np.hypot(live["r"], live["x"]) < 1e-15
-    _refuse(name, shorted, "the branch has no impedance; give it one, or merge its buses")
-    _refuse(name, live["from"] == live["to"], "the branch joins a bus to itself; remove it")
+    refuse(name, shorted, "the branch has no impedance; give it one, or merge its buses")
+    refuse(name, live["from"] == live["to"], "the branch joins a bus to itself; remove it")
     bad_ratio = (live["ratio"] != 0) & (live["ratio"] < 1e-6)
-    _refuse(name, bad_ratio, "the turns ratio must be positive, or 0 for a line")
+    refuse(name, bad_ratio, "the turns ratio must be positive, or 0 for a line")
 
 
-def _refuse(name: str, wrong: pd.Series, problem: str) -> None:
+def refuse(name: str, wrong: pd.Series, problem: str) -> None:
+    """Raises for the first row that is `wrong`, naming it by its index."""
     if wrong.any():
         raise InputError(f"{name}, {wrong.idxmax()}: {problem}")

@@ -1,48 +1,78 @@
-"""The IEEE Common Data Format (IEEE Trans. PAS-92(6), 1973)."""
+"""The IEEE Common Data Format."""
 
 import re
 
-import pandas as pd
-
-from jdse.errors import InputError
+from jdse.errors import InputError, warn
 from jdse.grid.network import Grid, Role
-from jdse.io.networks.case import case_grid
+from jdse.io.networks.case import case_grid, refuse
+from jdse.io.networks.cdf_fields import Field, in_columns, read_fields, split_name
 
-# The standard's columns, counted from 1 with both ends included. Each takes in the blank before
-# it, into which the published files let wide numbers spill.
+
+# A field takes in the blank column before it, into which wide numbers spill.
 BUS_FIELDS = {
-    "bus": (1, 4), "type": (25, 26), "vm": (27, 33), "va": (34, 40), "load_p": (41, 49),
-    "load_q": (50, 58), "generator_p": (59, 67), "generator_q": (68, 75), "base_kv": (76, 83),
-    "g": (107, 114), "b": (115, 122),
-}  # fmt: skip
+    "bus": Field(1, 5, 0),
+    "type": Field(24, 26, 3),
+    "vm": Field(27, 33, 4),
+    "va": Field(34, 40, 5),
+    "load_p": Field(41, 49, 6),
+    "load_q": Field(50, 59, 7),
+    "generator_p": Field(60, 67, 8),
+    "generator_q": Field(68, 75, 9),
+    "base_kv": Field(76, 83, 10),
+    "g": Field(107, 114, 14),
+    "b": Field(115, 122, 15),
+}
 BRANCH_FIELDS = {
-    "from": (1, 4), "to": (5, 9), "r": (20, 29), "x": (30, 39), "b": (40, 50), "ratio": (76, 82),
-    "shift": (83, 90),
-}  # fmt: skip
+    "from": Field(1, 4, 0),
+    "to": Field(5, 9, 1),
+    "r": Field(20, 29, 6),
+    "x": Field(30, 40, 7),
+    "b": Field(41, 50, 8),
+    "ratio": Field(76, 82, 14),
+    "shift": Field(83, 90, 15),
+}
+BASE_MVA = Field(31, 37, 0)
 ROLES = {0: Role.LOAD, 1: Role.LOAD, 2: Role.GENERATOR, 3: Role.SLACK}
 
 
 def read_cdf(name: str, text: str) -> Grid:
-    lines = text.splitlines()
-    buses = _section(name, lines, "BUS", BUS_FIELDS)
-    branches = _section(name, lines, "BRANCH", BRANCH_FIELDS)
-    base_mva = float(lines[0][30:37])
+    lines = {f"line {i}": line for i, line in enumerate(text.split("\n"), 1) if line.strip()}
+    title, bus_lines = _section(name, lines, "BUS")
+    _, branch_lines = _section(name, lines, "BRANCH")
+    buses = read_fields(name, bus_lines, BUS_FIELDS)
+    branches = read_fields(name, branch_lines, BRANCH_FIELDS)
+    refuse(name, ~buses["type"].isin(ROLES), "the bus type must be 0, 1, 2 or 3")
     buses = buses.assign(
+        name=[split_name(line)[0] for line in bus_lines.values()],
         role=buses["type"].map(ROLES),
         has_load=buses[["load_p", "load_q"]].any(axis=1),
-        has_generator=buses[["generator_p", "generator_q"]].any(axis=1) | (buses["type"] > 0),
+        has_generator=buses[["generator_p", "generator_q", "type"]].any(axis=1),
     )
-    return case_grid(name, base_mva, buses, branches.assign(in_service=True))
+    return case_grid(name, _base_mva(name, title), buses, branches.assign(in_service=True))
 
 
-def _section(name: str, lines: list[str], title: str, fields: dict) -> pd.DataFrame:
-    start = next((i for i, line in enumerate(lines) if re.match(f"{title} DATA", line)), None)
-    if start is None:
-        raise InputError(f"{name}: no {title} DATA section")
-    rows = {}
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        if line.startswith("-999"):
-            break
-        row = {key: float(line[a - 1 : b].strip() or 0) for key, (a, b) in fields.items()}
-        rows[f"line {number}"] = row | {"name": line[5:17].strip()}
-    return pd.DataFrame.from_dict(rows, orient="index")
+def _section(name: str, lines: dict[str, str], kind: str) -> tuple[str, dict[str, str]]:
+    """The line before a section's heading, and the section's own lines."""
+    places, texts = list(lines), list(lines.values())
+    headings = [i for i, text in enumerate(texts) if re.match(rf"(?i)\s*{kind}\s+DATA\s+F", text)]
+    if len(headings) != 1:
+        problem = f"{len(headings)} lines begin '{kind} DATA FOLLOWS'"
+        raise InputError(f"{name}: {problem}, and a CDF file has one; check that it is whole")
+    start = headings[0]
+    end = next((i for i in range(start, len(texts)) if texts[i].split()[0] == "-999"), None)
+    if end is None:
+        raise InputError(f"{name}, {places[start]}: no -999 ends this section; is the file whole?")
+    # Published files understate their counts, so only a shortfall is a sign of damage.
+    stated = re.search(r"(?i)\b(\d{1,9})\s+ITEMS", texts[start])
+    if stated and int(stated[1]) > end - start - 1:
+        warn(f"{name}, {places[start]}: {stated[1]} items are announced, but fewer follow")
+    title = texts[start - 1] if start else ""
+    return title, {place: lines[place] for place in places[start + 1 : end]}
+
+
+def _base_mva(name: str, title: str) -> float:
+    before_year = re.search(r"\s(\d+\.\d*)\s+\d{4}\b", title)
+    base_mva = float(before_year[1]) if before_year else in_columns(title, BASE_MVA)
+    if not base_mva:
+        raise InputError(f"{name}: the title line must give the base MVA in columns 32-37")
+    return base_mva

@@ -1,0 +1,69 @@
+"""What the matrices of a MATPOWER case mean, whichever kind of file held them."""
+
+import numpy as np
+import pandas as pd
+
+from jdse.errors import InputError, warn
+from jdse.grid.network import Grid, Role
+from jdse.io.networks.case import ISOLATED, case_grid, refuse
+
+# The columns that are used, counted from 1 as in MATPOWER's manual.
+COLUMNS = {
+    "bus": {"bus": 1, "type": 2, "p": 3, "q": 4, "g": 5, "b": 6, "vm": 8, "va": 9, "base_kv": 10},
+    "gen": {"bus": 1, "status": 8},
+    "branch": {"from": 1, "to": 2, "r": 3, "x": 4, "b": 5, "ratio": 9, "shift": 10, "status": 11},
+    "dcline": {"from": 1, "to": 2, "status": 3},
+}
+# pandapower's export adds these for what MATPOWER's branch model lacks.
+EXTENSIONS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
+DEVICES = ("svc", "tcsc", "ssc", "vsc", "bus3p")
+FIELDS = ("baseMVA", *COLUMNS, *EXTENSIONS, *DEVICES)
+ROLES = {1: Role.LOAD, 2: Role.GENERATOR, 3: Role.SLACK, 4: ISOLATED}
+
+
+def matpower_grid(name: str, case: dict[str, np.ndarray], bus_names: list[str]) -> Grid:
+    """`case` holds those of `FIELDS` that the file has, each as a matrix of floats."""
+    for field in ("baseMVA", "bus", "gen", "branch"):
+        if field not in case:
+            raise InputError(f"{name}: there is no mpc.{field}; is this a whole MATPOWER case?")
+    for field in (*EXTENSIONS, *DEVICES):
+        if np.any(case.get(field, 0)):
+            advice = "give the network as a pandapower .json, or without it"
+            raise InputError(f"{name}: mpc.{field} is outside MATPOWER's usual model; {advice}")
+    if case["baseMVA"].size != 1 or not 0 < case["baseMVA"].item() < np.inf:
+        raise InputError(f"{name}: mpc.baseMVA must be one number above 0")
+    base_mva = case["baseMVA"].item()
+    buses, generators, branches, links = (_table(name, case, field) for field in COLUMNS)
+    refuse(name, ~buses["type"].isin(ROLES), "the bus type must be 1, 2, 3 or 4")
+    refuse(name, ~branches["status"].isin([0, 1]), "the status must be 0 or 1")
+    for bus in (generators["bus"], links["from"], links["to"]):
+        refuse(name, ~bus.isin(buses["bus"]), "its bus is not in mpc.bus; correct the number")
+    if bus_names and len(bus_names) != len(buses):
+        warn(f"{name}: left out mpc.bus_name, as it does not have one name for each bus")
+
+    generating = buses["bus"].isin(generators["bus"][generators["status"] > 0])
+    converting = buses["bus"].isin(links[links["status"] > 0][["from", "to"]].to_numpy().ravel())
+    buses = buses.assign(
+        name=bus_names if len(bus_names) == len(buses) else "",
+        role=buses["type"].mask((buses["type"] == 2) & ~generating, 1).map(ROLES),
+        g=buses["g"] / base_mva,
+        b=buses["b"] / base_mva,
+        has_load=buses[["p", "q"]].any(axis=1),
+        has_generator=generating | converting,
+    )
+    return case_grid(name, base_mva, buses, branches.assign(in_service=branches["status"] == 1))
+
+
+def _table(name: str, case: dict[str, np.ndarray], field: str) -> pd.DataFrame:
+    columns = COLUMNS[field]
+    needed = max(columns.values())
+    values = case[field] if field in case and case[field].size else np.empty((0, needed))
+    if values.shape[1] < needed:
+        raise InputError(f"{name}: mpc.{field} has {values.shape[1]} columns, and needs {needed}")
+    table = pd.DataFrame(
+        {key: values[:, column - 1] for key, column in columns.items()},
+        index=[f"mpc.{field} row {row}" for row in range(1, len(values) + 1)],
+    )
+    for key, column in columns.items():
+        refuse(name, ~np.isfinite(table[key]), f"column {column} must be a finite number")
+    return table

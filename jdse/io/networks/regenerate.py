@@ -1,0 +1,35 @@
+"""Makes the built-in grids from pandapower's cases: `python -m jdse.io.networks.regenerate`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jdse.grid.network import Grid
+from jdse.io.networks.builtin import BUILT_IN, write_built_in
+from jdse.io.networks.pandapower_grid import pandapower_grid
+from jdse.io.networks.pandapower_library import named_net
+
+CASES = {"ieee14": "case14", "ieee30": "case_ieee30", "ieee57": "case57"}
+# The transformers whose from end in the IEEE data is the one that pandapower calls lv.
+LV_FIRST = {"ieee14": range(0), "ieee30": range(2, 4), "ieee57": range(17)}
+
+
+def from_pandapower(name: str) -> Grid:
+    net = named_net(CASES[name])
+    if name == "ieee57":
+        net.trafo["tap_side"] = "lv"  # pandapower's case has every tap on the wrong side.
+    grid = pandapower_grid(name, net)
+    ends = grid.ends
+    turned = ((ends["element_type"] == "trafo") & ends["element"].isin(LV_FIRST[name])).to_numpy()
+    order = np.arange(len(ends))
+    order[turned] = order[turned].reshape(-1, 2)[:, ::-1].ravel()
+    return replace(
+        grid,
+        ends=ends.iloc[order].reset_index(drop=True),
+        end_admittance=grid.end_admittance[order],
+    )
+
+
+if __name__ == "__main__":
+    for built_in in BUILT_IN:
+        write_built_in(from_pandapower(built_in))

@@ -1,0 +1,90 @@
+"""Tells what kind of network a source is, and hands it to the right reader."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jdse.errors import InputError
+from jdse.grid.network import Grid
+from jdse.io.networks.builtin import BUILT_IN, read_built_in
+from jdse.io.networks.cdf import read_cdf
+from jdse.io.networks.matpower_m import read_matpower_m
+from jdse.io.networks.matpower_mat import read_matpower_mat
+from jdse.io.networks.pandapower_grid import pandapower_grid
+from jdse.io.networks.pandapower_json import read_net
+from jdse.io.networks.pandapower_library import Net, named_net
+from jdse.io.text import read_bytes, read_text
+from jdse.limits import NETWORK_BYTES
+
+NetworkSource = Grid | Mapping[str, Any] | str | os.PathLike[str]
+"""A grid, a pandapower net, the name of a network, or the path of a file."""
+
+FORMATS = "a pandapower .json, a MATPOWER .m or .mat, or an IEEE Common Data Format file"
+# pandapower's other ways of saving. Loading a pickle would run code from it.
+OTHER_SUFFIXES = (".p", ".pkl", ".pickle", ".xlsx", ".xls", ".db", ".sqlite")
+
+
+def load_grid(source: NetworkSource) -> Grid:
+    """The grid of a network. No code from a file is run, and a pandapower net is left unchanged.
+
+    Args:
+        source: A `Grid`; a pandapower net; `ieee14`, `ieee30` or `ieee57`; another name in
+            `pandapower.networks`; or the path of a pandapower `.json`, a MATPOWER `.m` or `.mat`,
+            or an IEEE Common Data Format file.
+
+    Raises:
+        InputError: The network is damaged, too large, or has something that cannot be modelled.
+    """
+    network, place = _open(source), _place(source)
+    grid = network if isinstance(network, Grid) else pandapower_grid(place, network)
+    return grid if isinstance(source, Grid | Mapping) else replace(grid, name=Path(place).name)
+
+
+def embedded_measurements(source: NetworkSource) -> pd.DataFrame:
+    """A copy of a pandapower network's own `measurement` table."""
+    network = _open(source)
+    table = None if isinstance(network, Grid) else network.get("measurement")
+    if table is None or table.empty:
+        raise InputError(f"{_place(source)}: holds no measurements of its own; give the readings")
+    return table.copy()
+
+
+def _place(source: NetworkSource) -> str:
+    if isinstance(source, Mapping):
+        return " ".join(str(source.get("name") or "network").split())
+    return source.name if isinstance(source, Grid) else str(source)
+
+
+def _open(source: NetworkSource) -> Grid | Net:
+    is_net = isinstance(source, dict) and isinstance(source.get("bus"), pd.DataFrame)
+    if is_net or isinstance(source, Grid):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        kind = type(source).__name__
+        raise InputError(f"a {kind} is no network; give a pandapower net, a name, or {FORMATS}")
+    if isinstance(source, str) and source.lower() in BUILT_IN:
+        return read_built_in(source.lower())
+    if isinstance(source, str) and re.fullmatch(r"\w{1,60}", source) and not Path(source).is_file():
+        return named_net(source)
+    return _read_file(Path(source))
+
+
+def _read_file(path: Path) -> Grid | Net:
+    name, suffix = str(path), path.suffix.lower()
+    if suffix in OTHER_SUFFIXES:
+        raise InputError(f"{name}: {suffix} networks are not read; save it with pandapower.to_json")
+    if suffix == ".mat":
+        return read_matpower_mat(name, read_bytes(path, NETWORK_BYTES))
+    text = read_text(path, NETWORK_BYTES)
+    if suffix == ".json" or text.lstrip().startswith("{"):
+        return read_net(name, text)
+    if suffix == ".m" or re.search(r"mpc\.bus\s*=", text):
+        return read_matpower_m(name, text)
+    if re.search(r"(?i)(BUS|BRANCH)\s+DATA\s+FOLLOWS", text):
+        return read_cdf(name, text)
+    raise InputError(f"{name}: not a network that jdse knows; give {FORMATS}")
