@@ -1,10 +1,10 @@
 """The beluga whale–bat hybrid, with a bat phase that converges wherever the optimum lies."""
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
-from jdse.optimize.moves import F_MAX, frequency, per_agent, roam, uniform
+from jdse.optimize.dice import Dice
+from jdse.optimize.moves import F_MAX, frequency, roam
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, Fitness, State
 
@@ -14,25 +14,24 @@ _GROWTH, _SHRINKAGE = 1.2, 0.8
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.1, 0.5
 
 
-def _roam_in_cube(key: PRNGKeyArray, state: State) -> tuple[Agents, Bool[Array, "population 1"]]:
+def _roam_in_cube(dice: Dice, state: State) -> tuple[Agents, Bool[Array, "population 1"]]:
     """Eq. 46 and 49 mix coordinates, which makes sense only once all have the bounds [-1, 1]."""
     radius = state.width / 2
     centre = state.lower + radius
     scaled = (state.positions - centre) / jnp.where(radius > 0, radius, 1)
-    roamed, roams = roam(key, scaled, 2.0, state.progress)
+    roamed, roams = roam(dice, scaled, 2.0, state.progress)
     return centre + radius * roamed, roams
 
 
-def _move(key: PRNGKeyArray, state: State) -> tuple[Agents, State]:
-    roam_key, coin_key, bat_key, walk_key = jax.random.split(key, 4)
+def _move(dice: Dice, state: State) -> tuple[Agents, State]:
     x, best = state.positions, state.best_position
-    roamed, roams = _roam_in_cube(roam_key, state)
-    heads = per_agent(coin_key, x, 1)[0] < 0.5
-    flies, walks = ~roams & heads, ~roams & ~heads
+    roamed, roams = _roam_in_cube(dice, state)
+    (coin,) = dice.per_agent(1)
+    flies, walks = ~roams & (coin < 0.5), ~roams & (coin >= 0.5)
 
     # Eq. 51, turned towards the best, damped, and scaled so that a bat stays near the bounds.
-    velocity = _INERTIA * state.velocity + (best - x) * frequency(uniform(bat_key, x)) / F_MAX
-    walked = best + state.stride * state.width * jax.random.normal(walk_key, x.shape, x.dtype)
+    velocity = _INERTIA * state.velocity + (best - x) * frequency(dice.uniform()) / F_MAX
+    walked = best + state.stride * state.width * dice.normal()
 
     candidates = jnp.where(roams, roamed, jnp.where(flies, x + velocity, walked))
     velocity = jnp.where(flies, velocity, state.velocity)
@@ -48,4 +47,4 @@ def _adapt_stride(state: State, fitness: Fitness) -> State:
     return state._replace(stride=jnp.where(walks > 0, stride, state.stride))
 
 
-BWB = Optimizer(_move, _adapt_stride, stride=_FIRST_STRIDE)
+BWB = Optimizer(_move, draws=3, learn=_adapt_stride, stride=_FIRST_STRIDE)

@@ -1,16 +1,17 @@
 """The ask/tell interface, and the bookkeeping that all optimisers share."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jdse.optimize import checks
-from jdse.optimize.moves import uniform
+from jdse.optimize.dice import Dice
 from jdse.optimize.state import Agents, Fitness, State
 
 
@@ -20,12 +21,14 @@ class Optimizer:
 
     Attributes:
         move: Proposes the next candidates, which may lie outside the bounds.
+        draws: How many random numbers `move` takes for each coordinate.
         learn: Sees their fitness while the state still holds the previous best.
         velocity: The agents' velocity at the start.
         stride: The local walk's step at the start.
     """
 
-    move: Callable[[PRNGKeyArray, State], tuple[Agents, State]]
+    move: Callable[[Dice, State], tuple[Agents, State]]
+    draws: int
     learn: Callable[[State, Fitness], State] = lambda state, fitness: state
     velocity: float = 0.0
     stride: float = 0.0
@@ -47,14 +50,14 @@ class Optimizer:
         low, high = low.astype(dtype), high.astype(dtype)
         checks.require_bounds(low, high)
 
-        scatter_key, search_key = jax.random.split(key)
-        positions = jax.random.uniform(scatter_key, (population, low.size), dtype, low, high)
+        key_data = jax.random.bits(key, (2,), jnp.uint32)
+        positions = _scatter(key_data, low, high, population)
         if start is not None:
             first = jnp.asarray(start, dtype)
             checks.require_start(first, low, high)
             positions = positions.at[0].set(first)
         return State(
-            key_data=jax.random.bits(search_key, (2,), jnp.uint32),
+            key_data=key_data,
             lower=low,
             upper=high,
             iteration=jnp.int32(0),
@@ -70,16 +73,14 @@ class Optimizer:
     @partial(jax.jit, static_argnums=0)
     def ask(self, state: State) -> tuple[Agents, State]:
         """One candidate per agent, within the bounds. The first ask is the initial population."""
-        key = jax.random.wrap_key_data(state.key_data, impl="threefry2x32")
-        move_key, scatter_key = jax.random.split(jax.random.fold_in(key, state.iteration))
-        moved, moved_state = self.move(move_key, state)
-
-        # Until some value is finite there is no best to move towards, so look anywhere.
-        scattered = state.lower + state.width * uniform(scatter_key, state.positions)
+        dice = Dice(state.key_data, state.iteration, state.positions, max(self.draws, 1))
+        # Until some value is finite there is no best to move towards, so look anywhere. Only one
+        # of the two proposals is used, so they can share their random numbers.
+        scattered = state.lower + state.width * copy(dice).uniform()
         unguided = jnp.where(state.iteration == 0, state.positions, scattered)
         candidates, state = jax.tree.map(
             partial(jnp.where, jnp.isfinite(state.best_fitness)),
-            (moved, moved_state),
+            self.move(dice, state),
             (unguided, state),
         )
         return jnp.clip(candidates, state.lower, state.upper), state
@@ -100,3 +101,9 @@ class Optimizer:
             positions=jnp.where(improved[:, None], candidates, state.positions),
             fitness=jnp.where(improved, fitness, state.fitness),
         )
+
+
+@partial(jax.jit, static_argnames="population")
+def _scatter(key_data: Array, lower: Array, upper: Array, population: int) -> Agents:
+    corner = jnp.broadcast_to(lower, (population, lower.size))
+    return corner + (upper - lower) * Dice(key_data, 0, corner, draws=1).uniform()

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from jdse.optimize.moves import per_agent
+from jdse.optimize.dice import Dice
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, State
 
@@ -14,11 +14,11 @@ def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:
     return position, position
 
 
-def _move(key: PRNGKeyArray, state: State) -> tuple[Agents, State]:
-    social_key, jet_key = jax.random.split(key)
+def _move(dice: Dice, state: State) -> tuple[Agents, State]:
     x, best = state.latest, state.best_position
-    social_force = jnp.floor(1 + 3 * per_agent(social_key, x, 1)[0])
-    r1, r2, r3, r4, side = jax.random.uniform(jet_key, (5, *x.shape), x.dtype)
+    (r,) = dice.per_agent(1)
+    social_force = jnp.floor(1 + 3 * r)
+    r1, r2, r3, r4, side = (dice.uniform() for _ in range(5))
     reach = (r1 + r2 - 2 * r3) / social_force * jnp.abs(best - r4 * x)
     jets = best + jnp.where(side < 0.5, -reach, reach)
     # The first agent has none before it, and so averages with itself.
@@ -26,4 +26,4 @@ def _move(key: PRNGKeyArray, state: State) -> tuple[Agents, State]:
     return swarm, state
 
 
-TSA = Optimizer(_move)
+TSA = Optimizer(_move, draws=5)

@@ -34,8 +34,8 @@ def step(x: Point) -> Scalar:
 def noisy_quartic(x: Point) -> Scalar:
     # The point's own bits seed the noise, which keeps the function pure.
     bits = jax.lax.bitcast_convert_type(x.astype(jnp.float32), jnp.uint32)
-    noise = jax.random.uniform(jax.random.key(jnp.sum(bits, dtype=jnp.uint32)), dtype=x.dtype)
-    return jnp.sum(_ordinals(x) * x**4) + noise
+    key = jax.random.key(jnp.sum(bits, dtype=jnp.uint32))
+    return jnp.sum(_ordinals(x) * x**4) + jax.random.uniform(key, dtype=x.dtype)
 
 
 def schwefel_2_26(x: Point) -> Scalar:
