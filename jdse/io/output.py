@@ -1,5 +1,6 @@
 """Writing results whole or not at all, and never over an input."""
 
+import errno
 import json
 import math
 import os
@@ -14,13 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from jdse.errors import InputError
+from jdse.errors import InputError, listed
 from jdse.io.tables.write import write_table
 
 __all__ = ["check_outputs", "staged", "write_json", "write_table"]
 
 PathName = str | os.PathLike[str]
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/fd/1": 1, "/dev/stderr": 2, "/dev/fd/2": 2}
 
 
@@ -51,7 +53,13 @@ def staged(*paths: PathName | None) -> Iterator[tuple[Any, ...]]:
     targets = [None if path is None else Path(path) for path in paths]
     with ExitStack() as cleanup:
         drafts = tuple(target and _draft(target, cleanup) for target in targets)
-        yield drafts
+        try:
+            yield drafts
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            names = listed(filter(None, targets))
+            raise InputError(f"{names}: cannot be written ({error.strerror})") from None
         written = [(d, t) for d, t in zip(drafts, targets, strict=True) if d and t and d.exists()]
         # Streams go first, since they can fail and a rename hardly can.
         for draft, target in sorted(written, key=lambda pair: not _is_stream(pair[1])):

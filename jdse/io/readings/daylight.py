@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 from functools import cache
+from itertools import product
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -26,38 +27,51 @@ def localise(
     early, late = clock - offsets[:, 0], clock - offsets[:, 1]
     for position in np.flatnonzero(late < early)[:1]:
         raise complain(position, f"is skipped by the clocks of {zone.key}; check --timezone")
-    instants = np.concatenate([early, late])
-    if (late == early).all():
-        return instants, codes
-    rows = pd.DataFrame({"early": early[codes], "late": late[codes], "series": series})
+    shift = np.zeros_like(codes)
+    twice = late > early
+    while twice.any():
+        position = int(twice.argmax())
+        night = np.abs(early - early[position]) < 12 * _HOUR
+        rows = np.flatnonzero(night[codes])
+        second = _second_pass(early[codes[rows]], late[codes[rows]], series[rows])
+        if second is None:
+            raise complain(
+                position,
+                f"comes twice in {zone.key}, and the order of the rows does not show which is "
+                "meant; write the times with UTC offsets",
+            )
+        shift[rows[second]] = len(clock)
+        twice &= ~night
+    return np.concatenate([early, late]), codes + shift
+
+
+def _second_pass(early: np.ndarray, late: np.ndarray, series: np.ndarray) -> np.ndarray | None:
+    """Which of a night's rows come after the clocks went back, if their order shows it."""
+    night = pd.DataFrame({"early": early, "late": late, "series": series})
     # Rows may run forwards or backwards in time, all together or series by series.
-    for together in (True, False):
-        for step in (1, -1):
-            second_pass = _second_pass(rows[::step], together)
-            if second_pass is not None:
-                return instants, codes + len(clock) * second_pass[::step]
-    raise complain(
-        int(np.argmax(late > early)),
-        f"comes twice in {zone.key}, and the order of the rows does not show which is meant; "
-        "write the times with UTC offsets",
-    )
+    for group, direction in product([night.series * 0, night.series], [1, -1]):
+        rows = night[::direction]
+        hour = rows[rows.late > rows.early]
+        turns = _turns(hour, group)
+        count = turns.groupby(group).transform("sum")
+        read_twice = hour.duplicated(["early", "series"], keep=False).mean() > 0.5
+        if (count > 1).any() or (read_twice and (count == 0).any()):
+            continue
+        second = turns.groupby(group).cummax().reindex(rows.index, fill_value=False)
+        if not (rows.late.where(second, rows.early).groupby(group).diff() < 0).any():
+            return second.to_numpy(bool)[::direction]
+    return None
 
 
-def _second_pass(rows: pd.DataFrame, together: bool) -> np.ndarray | None:
-    """The rows that come after the clocks went back, if that puts all in order of time."""
-    group = rows.series * (not together)
-    twice = rows[rows.late > rows.early]
-    night = (twice.early - twice.early.min() + 12 * _HOUR) // (24 * _HOUR)
-    keys = [group[twice.index], night]
-    step = twice.early.groupby(keys).diff()
-    back = step < 0 if together else step <= 0
-    turns = back.groupby(keys).transform("sum")
-    repeats = twice.duplicated(["early", "series"]).groupby(night).transform("any")
-    if (turns > 1).any() or (repeats & (turns == 0)).any():
-        return None
-    second = back.groupby(keys).cummax().reindex(rows.index, fill_value=False)
-    in_order = not (rows.late.where(second, rows.early).groupby(group).diff() < 0).any()
-    return second.to_numpy(bool) if in_order else None
+def _turns(hour: pd.DataFrame, group: pd.Series) -> pd.Series:
+    """The rows at which the clock starts the hour again."""
+    back = hour.early.groupby(group).diff() < 0
+    again = hour.duplicated(["early", "series"])
+    if back.any() or again.mean() < 0.25:
+        return back
+    # Hourly times never step back, so look for where the series start over.
+    comes_again = hour.duplicated(["early", "series"], keep="last")
+    return again & comes_again.groupby(group).shift(fill_value=False)
 
 
 def refuse_repeated_hour(

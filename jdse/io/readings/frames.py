@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,7 @@ def _instants(
     texts = [text_of(cell) for cell in cells]
     numeric = np.array([_NUMBER.fullmatch(text) is not None for text in texts], bool)
     local = np.zeros(len(cells), bool)
-    if all(isinstance(cell, pd.Timedelta) for cell in cells):
+    if all(isinstance(cell, timedelta) for cell in cells):
         return np.array([cell.total_seconds() for cell in cells]), local
     if numeric.all():
         seconds = table.as_numbers(cells, complain)

@@ -23,14 +23,17 @@ def _read_wide(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frames, 
     """A row per time and a column per tag."""
     meter = tags.match(table.header)
     time, date = columns.find(table, "time"), columns.find(table, "date")
-    if time is None and date is None and table.header[:1] == [""]:
-        time = 0  # where pandas writes an index
+    if time is None and date is None and _starts_with_times(table, meter):
+        time = 0
+        if table.header[0]:
+            warn(f"{table.source}: no 'time' column, so {quoted(table.header[0])} is taken for it")
     tagged = np.flatnonzero(meter != NO_METER)
     for column in tagged[np.bincount(meter[tagged])[meter[tagged]] > 1][:1]:
         name = quoted(table.header[column])
         raise InputError(f"{table.source}: two columns are called {name}; keep one")
-    others = [column for column in np.flatnonzero(meter == NO_METER) if column not in (time, date)]
-    _report_unmatched(table, tags, "column", [table.header[column] for column in others], meter)
+    others = sorted(set(np.flatnonzero(meter == NO_METER).tolist()) - {time, date})
+    strangers = [table.header[column] or _unnamed(table, column) for column in others]
+    _report_unmatched(table, tags, "column", strangers, meter)
 
     values = table.numbers(tagged.tolist())
     read = ~np.isnan(values)
@@ -66,6 +69,16 @@ def _read_stacked(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frame
     rows = np.flatnonzero(read)
     readings = Readings(tags.meters, rows, meter[rows], values[rows], tags.std[meter[rows]])
     return frames or single_frame(table), readings
+
+
+def _starts_with_times(table: Table, meter: np.ndarray) -> bool:
+    return list(meter[:1]) == [NO_METER] and (len(table) > 1 or not table.header[0])
+
+
+def _unnamed(table: Table, column: int) -> str:
+    """What to call a column with no name, or nothing if it is empty or pandas's row numbers."""
+    filled = column > 0 and any(map(text_of, table.distinct(column)[1]))
+    return f"number {column + 1}" if filled else ""
 
 
 def _report_unmatched(

@@ -56,9 +56,11 @@ def quoted(cell: object) -> str:
 def _tidy(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-    return " ".join(text.split())
+    text = " ".join(text.split())
+    # Quotes that follow a space after the delimiter are left in the cell.
+    return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
 @lru_cache(maxsize=4096)
 def _keyword(text: str) -> str:
-    return re.sub(r"[\s_.\-/'\"#]", "", text.casefold())
+    return re.sub(r"[\s_.\-/'\"#]", "", unicodedata.normalize("NFKC", text).casefold())

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 
 from dateutil import parser
@@ -11,6 +12,8 @@ from jdse.io.tables.clock import split_clock
 from jdse.io.tables.numbers import Complaint
 
 _FIGURES = re.compile(r"(\d{1,2}|\d{4}) ?([./\- ]) ?(\d{1,2}) ?\2 ?(\d{1,2}|\d{4})\.?")
+# Narrower than what fromisoformat takes, which reads 10.30 as a fraction of a second past ten.
+_ISO = re.compile(r"\d{4}-?\d\d-?\d\d([T ]\d\d(:?\d\d(:?\d\d([.,]\d+)?)?)?(Z|[-+][\d:]+)?)?")
 _WORDS = parser.parserinfo()
 _NO_DATE = date(1970, 1, 1)
 _UNREADABLE = "is not a date and time that can be read; write it like 2024-01-31 13:45:00"
@@ -26,10 +29,10 @@ def parse_dates(
     texts: Sequence[str], order: str | None, source: str, complain: Complaint
 ) -> list[datetime]:
     """What each text says, with a time zone only if it names one."""
-    try:
-        return [datetime.fromisoformat(text) for text in texts]
-    except ValueError:
-        parts = [split_clock(text) for text in texts]
+    if all(map(_ISO.fullmatch, texts)):
+        with suppress(ValueError):
+            return [datetime.fromisoformat(text) for text in texts]
+    parts = [split_clock(text) for text in texts]
     first_use: dict[str, int] = {}
     for position, (day, _, _) in enumerate(parts):
         first_use.setdefault(day, position)
@@ -54,6 +57,9 @@ def _parse_days(
         for candidate, days in readings.items()
         if all(days.values())
     }
+    if not order and list(fits) == ["ymd"]:
+        # One impossible date must not turn all the others round.
+        del fits["ymd"], readings["ymd"]
     if not fits:
         closest = max(readings.values(), key=lambda days: sum(map(bool, days.values())))
         text = next(text for text, day in closest.items() if not day)

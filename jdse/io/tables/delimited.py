@@ -8,6 +8,7 @@ from itertools import islice
 
 import pyarrow as pa
 
+from jdse import limits
 from jdse.errors import InputError, warn
 from jdse.io.tables.header import SEARCHED_ROWS, find_header, header_names
 from jdse.io.tables.options import ReadOptions
@@ -16,6 +17,7 @@ from jdse.io.tables.table import Table
 from jdse.io.text import decode, detect_encoding
 
 _DELIMITERS = ",;\t|"
+_CELL_BYTES = 4  # even for an empty one
 _DECLARATION = re.compile(r'"?sep=(.)', re.IGNORECASE)
 
 
@@ -45,6 +47,8 @@ def read_delimited(text: bytes, source: str, known: Collection[str], options: Re
     # Some programs end every row with a delimiter.
     widths = Counter(map(len, rows))
     width = max(widths.most_common(1)[0][0], len(names))
+    size = (text.count(b"\n") + 1) * width * _CELL_BYTES
+    limits.require_at_most(size, limits.UNPACKED_BYTES, "bytes unpacked", source)
     body = pa.py_buffer(text)[sum(map(len, lines[: header.row + 1])) :]
     cells = split_rows(body, delimiter, len(names), width, header.row + 2, source)
 

@@ -55,13 +55,16 @@ def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table
 
 def _from_frame(frame: pd.DataFrame, source: str, options: ReadOptions) -> Table:
     labels = frame.index
-    if any(name is not None for name in labels.names) or isinstance(labels, pd.DatetimeIndex):
+    if _holds_data(labels):
         names = [name or ("time" if labels.nlevels == 1 else "") for name in labels.names]
         levels = [level for level, name in enumerate(names) if name not in frame.columns]
         frame = frame.rename_axis(names).reset_index(levels, allow_duplicates=True)
-        labels = pd.RangeIndex(1, len(frame) + 1)
     header = [text_of(name) for name in frame.columns]
     return Table(source, header, frame, labels, options.decimal)
+
+
+def _holds_data(index: pd.Index) -> bool:
+    return any(name is not None for name in index.names) or isinstance(index, pd.DatetimeIndex)
 
 
 def _gunzip(data: bytes, path: str) -> bytes:
@@ -87,7 +90,7 @@ def _read_parquet(data: bytes, path: str) -> pd.DataFrame:
     table = file.read(use_threads=False)
     table.validate(full=True)
     frame = table.to_pandas(use_threads=False)
-    if frame.index.names == [None] and not isinstance(frame.index, pd.DatetimeIndex):
+    if not _holds_data(frame.index):
         frame.index = pd.RangeIndex(1, len(frame) + 1)
     return frame
 

@@ -4,7 +4,8 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -37,12 +38,22 @@ def read_workbook(data: bytes, source: str, known: Collection[str], options: Rea
         sheet = _choose_sheet(book.worksheets, source, known, options.sheet)
         if len(book.worksheets) > 1:
             source = f"{source}, sheet '{sheet.title}'"
-        if formula := _UNCALCULATED.search(archive.read(sheet._worksheet_path)):
-            raise InputError(
-                f"{source}: the formula in cell {formula[1].decode()} has no stored result; "
-                "open the workbook in a spreadsheet program and save it"
-            )
-        return _read_sheet(sheet, source, find_header(sheet.values, known), options)
+        rows = _rows(sheet, archive.read(sheet._worksheet_path))
+        return _read_rows(rows, source, find_header(sheet.values, known), options)
+
+
+def _rows(sheet: Any, markup: bytes) -> Iterator[Sequence[Any]]:
+    """The sheet's rows. A formula that was never calculated must not pass for an empty cell."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    formulas = defaultdict(list)
+    for match in _UNCALCULATED.finditer(markup):
+        row, column = coordinate_to_tuple(match[1].decode())
+        formulas[row].append(column)
+    for number, cells in enumerate(map(list, sheet.values), 1):
+        for column in formulas.get(number, ()):
+            cells[column - 1] = "a formula with no stored result"
+        yield cells
 
 
 def _choose_sheet(
@@ -69,10 +80,12 @@ def _choose_sheet(
     return likely[0] if likely else sheets[0]
 
 
-def _read_sheet(sheet: Any, source: str, header: Header, options: ReadOptions) -> Table:
+def _read_rows(
+    values: Iterator[Sequence[Any]], source: str, header: Header, options: ReadOptions
+) -> Table:
     if not header.width:
         raise InputError(f"{source}: the sheet is empty")
-    numbered = islice(enumerate(sheet.values, 1), header.row, None)
+    numbered = islice(enumerate(values, 1), header.row, None)
     names = header_names(next(numbered)[1])
     rows = {}
     for number, row in numbered:
