@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from jdse import limits
 from jdse.errors import InputError
 from jdse.grid.network import Grid
 from jdse.io.networks.builtin import BUILT_IN, read_built_in
@@ -19,7 +20,7 @@ from jdse.io.networks.pandapower_grid import pandapower_grid
 from jdse.io.networks.pandapower_json import read_net
 from jdse.io.networks.pandapower_library import Net, named_net
 from jdse.io.text import read_bytes, read_text
-from jdse.limits import NETWORK_BYTES
+
 
 NetworkSource = Grid | Mapping[str, Any] | str | os.PathLike[str]
 """A grid, a pandapower net, the name of a network, or the path of a file."""
@@ -79,8 +80,8 @@ def _read_file(path: Path) -> Grid | Net:
     if suffix in OTHER_SUFFIXES:
         raise InputError(f"{name}: {suffix} networks are not read; save it with pandapower.to_json")
     if suffix == ".mat":
-        return read_matpower_mat(name, read_bytes(path, NETWORK_BYTES))
-    text = read_text(path, NETWORK_BYTES)
+        return read_matpower_mat(name, read_bytes(path, limits.NETWORK_BYTES))
+    text = read_text(path, limits.NETWORK_BYTES)
     if suffix == ".json" or text.lstrip().startswith("{"):
         return read_net(name, text)
     if suffix == ".m" or re.search(r"mpc\.bus\s*=", text):
