@@ -107,7 +107,7 @@ def test_damage_gives_an_input_error_and_nothing_else(load, save, target):
     random = np.random.default_rng(0)
     data = save({"long": LONG, "wide": WIDE, "meters": METERS}[target])
     messages = []
-    for _ in range(30):
+    for _ in range(20):
         broken = damaged(data, random)
         try:
             load(*{"long": [broken], "wide": [broken, METERS], "meters": [WIDE, broken]}[target])

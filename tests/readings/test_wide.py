@@ -48,6 +48,7 @@ def test_what_does_not_match_is_named(load):
     ("readings", "meters", "message"),
     [
         (WIDE, None, "--meters"),
+        ("time,tag,value\n1,,2\n1,U Süd,2\n", METERS.split("PHI")[0], "row 2: a value with no tag"),
         (WIDE.replace("PHI", "Q3"), METERS, "two columns are called 'Q3'"),
         (WIDE.replace("6500", "high"), METERS, "row 3: 'high' under 'Q3'"),
         ("time,a,b\n1,2,3\n", METERS, "no column is a tag"),
@@ -68,3 +69,8 @@ def test_mistakes_are_named(load, readings, meters, message):
 def test_meters_that_are_not_needed_are_pointed_out(load):
     with pytest.warns(JdseWarning, match="meters is not used"):
         load(LONG, METERS)
+
+
+def test_a_scale_factor_is_not_ignored_in_silence(load):
+    with pytest.warns(JdseWarning, match="column 'Scale' is not applied"):
+        load(WIDE, frame(METERS).assign(Scale=10))

@@ -9,15 +9,15 @@ from jdse.io.tables.cells import keyword, quoted
 # Where a table has several spellings of one column, the first here wins.
 SPELLINGS = {
     "time": ("time", "timestamp", "datetime", "zeit", "uhrzeit", "zeitstempel", "time_step"),
-    "date": ("date", "datum", "day"),
+    "date": ("date", "datum"),
     "measurement_type": ("measurement_type", "meas_type"),
     "element_type": ("element_type",),
     "element": ("element",),
     "side": ("side",),
     "value": ("value",),
     "std_dev": ("std_dev", "std", "stdev", "standard_deviation", "sigma"),
-    "unit": ("unit", "units"),
-    "sign": ("sign",),
+    "unit": ("unit", "units", "uom", "eng_unit", "eng_units", "einheit"),
+    "sign": ("sign", "polarity"),
     "tag": ("tag", "tag_name", "name"),
 }
 NAMES = [name for names in SPELLINGS.values() for name in names]

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jdse.errors import InputError
+from jdse.errors import InputError, warn
 from jdse.grid.network import Grid
 from jdse.io.readings import columns
 from jdse.io.readings.meters import NO_METER, Meter, check_std, describe_rows
 from jdse.io.tables import ReadOptions, Table, TableSource, read_table
-from jdse.io.tables.cells import quoted, text_of
+from jdse.io.tables.cells import keyword, quoted, text_of
+
+_FACTORS = ("factor", "gain", "multiplier", "offset", "scale", "scaling")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ def read_tags(source: TableSource, grid: Grid, options: ReadOptions) -> Tags:
     tag, *_, std_dev = columns.require(
         table, "tag", "measurement_type", "element_type", "element", "std_dev"
     )
+    if factors := [name for name in table.header if keyword(name) in _FACTORS]:
+        warn(f"{table.source}: column {columns.shown(factors)} is not applied; use unit and sign")
     std = table.numbers([std_dev])[:, 0]
     meter, meters = describe_rows(table, grid)
     check_std(table, std, meter != NO_METER)

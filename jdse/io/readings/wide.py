@@ -58,9 +58,8 @@ def _read_stacked(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frame
         warn(f"{table.source}: units, signs and std_dev are taken from {tags.source} alone")
 
     meter, values = matched[codes], table.numbers([value])[:, 0]
-    for row in np.flatnonzero(np.array([not name for name in names])[codes] & ~np.isnan(values))[
-        :1
-    ]:
+    untagged = np.array([not name for name in names], bool)[codes]
+    for row in np.flatnonzero(untagged & ~np.isnan(values))[:1]:
         raise table.error(row, "a value with no tag; fill it in")
     read = ~np.isnan(values) & (meter != NO_METER)
     frames = read_frames(table, columns.find(table, "time"), meter, read, options)

@@ -1,6 +1,7 @@
 """Numbers written as text, with either decimal mark."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -31,16 +32,13 @@ def parse_numbers(
 
     `decimal` counts only if every cell makes sense with either mark.
     """
-    cells = _blank_to_null(pc.utf8_trim(cells, _PADDING))
-    if _shows_mark(cells[:1000], "."):
-        try:
-            return _floats(cells), "."
-        except pa.ArrowInvalid:
-            pass
-    cells = pc.utf8_lower(cells)
+    cells = pc.ascii_lower(pc.utf8_trim(cells, _PADDING))
     cells = pc.if_else(pc.is_in(cells, pa.array(EMPTY)), None, cells)
-    if any(_first(pc.invert(_fit(cells, mark))) < 0 for mark in _OTHER_MARK):
-        return _parse(cells, decimal, complain)
+    # Most tables show their mark early and need no respelling, which is several times faster.
+    for mark, other in _OTHER_MARK.items():
+        if _shows_mark(cells[:1000], mark) and _first(pc.match_substring(cells, other)) < 0:
+            with suppress(pa.ArrowInvalid):
+                return _floats(pc.replace_substring(cells, mark, ".")), mark
     for pattern, replacement in _RESPELLINGS.items():
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     return _parse(cells, decimal, complain)
@@ -78,10 +76,6 @@ def _fit(cells: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
 
 def _shows_mark(cells: pa.ChunkedArray, mark: str) -> bool:
     return _first(pc.and_not(_fit(cells, mark), _fit(cells, _OTHER_MARK[mark]))) >= 0
-
-
-def _blank_to_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.if_else(pc.equal(cells, ""), None, cells)
 
 
 def _first(flags: pa.ChunkedArray) -> int:

@@ -61,9 +61,9 @@ class Table:
             return np.zeros(len(self), np.int32), [None]
         cells = self.cells.iloc[:, column]
         try:
-            codes, values = pd.factorize(cells.values, use_na_sentinel=False)
+            codes, values = pd.factorize(cells, use_na_sentinel=False)
         except (TypeError, pa.ArrowException):
-            codes, values = pd.factorize(cells.map(text_of).to_numpy())
+            codes, values = pd.factorize(cells.map(text_of))
         return codes.astype(np.int32), values.tolist()
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
