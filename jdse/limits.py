@@ -10,7 +10,7 @@ BUSES = 20_000
 RUNS = 10_000_000
 STEPS = 1_000_000
 # Frames times meters: the size of a recording once it is laid out as a table.
-READINGS = 500_000_000
+READINGS = 200_000_000
 
 
 def require_at_most(amount: int, limit: int, what: str, place: str = "") -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
@@ -107,7 +108,7 @@ def _histories(
         ).history
 
     def all_seeds(row: tuple[Array, ...]) -> Array:
-        return jax.vmap(search, (None, 0))(row, np.array(seeds))
+        return jax.vmap(search, (None, 0))(row, jnp.array(list(seeds)))
 
     rows = [(formulas.index(p.formula), p.shift, p.lower, p.upper) for p in problems]
     return np.asarray(jax.lax.map(all_seeds, tuple(map(np.array, zip(*rows, strict=True)))))

@@ -1,0 +1,3 @@
+from jdse.cli import main
+
+main()

@@ -1,0 +1,67 @@
+"""The command group, and how errors, warnings and Ctrl-C reach the user."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from jdse.cli.display import say
+from jdse.cli.simulate import simulate
+from jdse.errors import ComputationError, InputError, JdseWarning
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+@click.group(
+    commands=[simulate],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+    epilog="\b\nExample:\n  jdse simulate ieee14",
+)
+@click.version_option(package_name="jdse")
+def jdse() -> None:
+    """Robust dynamic state estimation for power grids."""
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JdseWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return jdse.main(arguments, "jdse", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            say(error.format_message())
+            return BAD_INPUT
+        except click.UsageError as error:
+            return _fail(error.format_message(), BAD_INPUT)
+        except InputError as error:
+            return _fail(error, BAD_INPUT)
+        except (ComputationError, OSError) as error:
+            return _fail(error, FAILED)
+        except MemoryError:
+            return _fail("the machine ran out of memory", FAILED)
+        except (click.Abort, KeyboardInterrupt):
+            return _fail("interrupted", INTERRUPTED)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    status = run()
+    if status == INTERRUPTED:
+        # An ordinary exit would wait for the compiled program that is still running.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _fail(cause: object, status: int) -> int:
+    say(f"jdse: error: {' '.join(str(cause).splitlines())}")
+    return status
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    say(f"jdse: warning: {message}")

@@ -1,0 +1,80 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from jdse.errors import InputError
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def pairs(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[str, str]:
+    """KEY=VALUE, given any number of times."""
+    parsed: dict[str, str] = {}
+    for text in texts:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not (key and equals and value):
+            raise InputError(f"{option.opts[0]} {text}: expected {option.metavar}")
+        if parsed.setdefault(key, value) != value:
+            raise InputError(f"{option.opts[0]}: {key} is given twice")
+    return parsed
+
+
+settings = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    callback=pairs,
+    metavar="KEY=VALUE",
+    help="A setting such as alpha, beta, sigma1, sigma2, eta, tol, max_iter or solver. Repeatable.",
+)
+params = click.option(
+    "--params", multiple=True, metavar="PARAMS.json", help="Parameters from jdse tune."
+)
+scenario = click.option(
+    "--scenario", default="1", metavar="1|2|3|FILE.toml", help="One of the paper's, or your own."
+)
+simulated_runs = together(
+    click.option("--steps", default=100, help="Steps in each run."),
+    click.option("--seed", default=0, help="Fixes everything that is drawn at random."),
+    click.option("--start-variance", default=1e-4, help="Variance of each run's first guess."),
+)
+device = click.option("--device", metavar="cpu|gpu", help="Where to run; a GPU if there is one.")
+compute = together(
+    click.option("--precision", default=64, metavar="64|32", help="Bits in each number."),
+    device,
+    click.option("--chunk", type=int, help="Runs that a device takes at once; else chosen for it."),
+)
+cache = click.option(
+    "--cache/--no-cache",
+    default=True,
+    envvar="JDSE_CACHE",
+    help="Keep compiled programs in your cache folder. JDSE_CACHE=0 also turns this off.",
+)
+reading = together(
+    click.option("--meters", metavar="METERS.csv", help="What each column of a wide file is."),
+    click.option("--date-order", metavar="dmy|mdy|ymd", help="Where the dates do not show it."),
+    click.option("--timezone", help="Of times that name none, such as Europe/Berlin."),
+    click.option("--decimal", metavar=".|,", help="The decimal mark, where it is in doubt."),
+    click.option("--encoding", help="Of text files, such as cp1250."),
+    click.option("--sheet", help="The Excel sheet that holds the readings."),
+)
+
+
+def take_read_options(options: dict[str, Any]) -> Any:
+    """Take the options of `reading`, all but `--meters`, out of a command's as `ReadOptions`."""
+    from jdse.io.readings import ReadOptions
+
+    keys = ("date_order", "timezone", "decimal", "encoding", "sheet")
+    return ReadOptions(**{key: options.pop(key) for key in keys})

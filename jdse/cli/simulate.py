@@ -1,0 +1,97 @@
+"""`jdse simulate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jdse.cli import options
+from jdse.cli.cache import use_compile_cache
+from jdse.cli.display import aligned, progress_bar
+from jdse.errors import ComputationError, listed
+
+if TYPE_CHECKING:
+    from jdse.studies.simulation import Result, Simulation
+
+_EXAMPLE = "\b\nExample:\n  jdse simulate ieee14 --filter ukf,ckmmc-ukf --sweep sigma1=1.5,16"
+_HEADER = ("filter", "|V| ARMSE, p.u.", "angle ARMSE, rad", "iterations", "µs a step")
+
+
+@click.command(epilog=_EXAMPLE)
+@click.argument("network")
+@options.scenario
+@click.option(
+    "--filter",
+    "filters",
+    metavar="NAME,NAME",
+    help="From ekf, ukf, mcc-ukf, ckmc-ukf, ckmmc-ukf, adaptive-ckmmc and wls; else all but wls.",
+)
+@click.option("--runs", default=200, help="Monte Carlo runs.")
+@options.simulated_runs
+@options.params
+@options.settings
+@click.option(
+    "--sweep",
+    multiple=True,
+    callback=options.pairs,
+    metavar="KEY=V,V,...",
+    help="Values to try. With several keys, every combination is run.",
+)
+@click.option("--json", "json_path", metavar="FILE", help="Write the results as JSON.")
+@click.option("--plot", metavar="FILE", help="Plot the error over time (.png, .svg or .pdf).")
+@options.compute
+@options.cache
+def simulate(
+    network: str,
+    sweep: dict[str, str],
+    json_path: str | None,
+    plot: str | None,
+    cache: bool,
+    **job: Any,
+) -> None:
+    """Compare filters on simulated readings.
+
+    NETWORK is ieee14, ieee30, ieee57, a name in pandapower.networks, or a pandapower, MATPOWER or
+    IEEE Common Data Format file.
+    """
+    from jdse.io.output import check_outputs, staged, write_json
+    from jdse.plots.files import check_plot_path, save_figure
+    from jdse.studies import simulation
+
+    check_outputs([json_path, plot], [network, job["scenario"], *job["params"]])
+    check_plot_path(plot)
+    use_compile_cache(cache)
+    values = {key: [value.strip() for value in text.split(",")] for key, text in sweep.items()}
+    with progress_bar() as progress:
+        outcome = simulation.simulate(network, sweep=values, progress=progress, **job)
+
+    click.echo(_table(outcome))
+    with staged(json_path, plot) as (json_draft, plot_draft):
+        if json_draft:
+            write_json(outcome.as_dict(), json_draft)
+        if plot_draft:
+            from jdse.plots.errors import plot_simulation
+
+            save_figure(plot_simulation(outcome), plot_draft)
+    if all(result.diverged == outcome.runs for result in outcome.results):
+        raise ComputationError(f"every run of {listed(r.label for r in outcome.results)} diverged")
+
+
+def _table(outcome: "Simulation") -> str:
+    title = (
+        f"{outcome.network}, scenario {outcome.scenario}: {outcome.runs} runs of {outcome.steps} "
+        "steps, with 95 % intervals"
+    )
+    header = (*_HEADER, "unconverged steps", "diverged runs")
+    return f"{title}\n{aligned(header, [_row(result) for result in outcome.results])}"
+
+
+def _row(result: "Result") -> tuple[str, ...]:
+    return (
+        result.label,
+        f"{result.vm_armse:.6f} ± {result.vm_interval[1] - result.vm_armse:.6f}",
+        f"{result.va_armse:.6f} ± {result.va_interval[1] - result.va_armse:.6f}",
+        f"{result.iterations:.1f}",
+        f"{result.seconds_per_step * 1e6:,.1f}",
+        str(result.unconverged),
+        str(result.diverged),
+    )

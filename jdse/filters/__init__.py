@@ -1,0 +1,1 @@
+"""Robust Kalman filters for any model, as pure JAX steps."""

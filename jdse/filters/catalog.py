@@ -1,0 +1,72 @@
+"""The filters by name, assembled from their parts."""
+
+import jax
+from jax.tree_util import Partial
+from jaxtyping import ArrayLike
+
+from jdse.errors import InputError
+from jdse.filters.driver import Filter
+from jdse.filters.forecasts import Holt, Transition
+from jdse.filters.kalman import KalmanFilter
+from jdse.filters.kernels import Kernel, cauchy, gaussian
+from jdse.filters.linearise import tangent, unscented
+from jdse.filters.settings import applies, as_params, checked, require_filter, resolve
+from jdse.filters.solvers import SOLVERS
+from jdse.filters.types import Function, Params
+
+PAPER_FILTERS = {
+    "ekf": (tangent, None),
+    "ukf": (unscented, None),
+    "mcc-ukf": (unscented, gaussian),
+    "ckmc-ukf": (unscented, cauchy),
+    "ckmmc-ukf": (unscented, cauchy),
+}
+
+
+def make_filter(
+    name: str,
+    measure: Function,
+    transition: Function | None = None,
+    *,
+    kernel: Kernel | None = None,
+    solver: str = "auto",
+    coordinates: Function | None = None,
+) -> Filter:
+    """Build a filter for any model.
+
+    Args:
+        name: `ekf`, `ukf`, `mcc-ukf`, `ckmc-ukf`, `ckmmc-ukf`, `adaptive-ckmmc` or `wls`.
+        measure: From a state to the readings it would give.
+        transition: From a state to the next, for the paper's five filters. Holt's forecast if
+            left out.
+        kernel: `kernel(squared_error, width)`, in place of the filter's own.
+        solver: `auto`, or `pinv` for the paper's Algorithm 1.
+        coordinates: For `adaptive-ckmmc`, an invertible function of the state. The random walk,
+            and so every covariance given to the filter, is then in its terms.
+    """
+    require_filter(name)
+    checked("solver", solver)
+    linearise, own_kernel = PAPER_FILTERS[name]
+    forecaster = Holt() if transition is None else Transition(_as_pytree(transition))
+    return KalmanFilter(
+        forecaster, _as_pytree(measure), linearise, kernel or own_kernel, SOLVERS[solver]
+    )
+
+
+def make_params(
+    name: str, process_cov: ArrayLike, reading_cov: ArrayLike, **settings: float
+) -> Params:
+    """A filter's default parameters, with Q, R and any settings such as `sigma1=16`.
+
+    The settings are checked, so they must be plain numbers. Under `vmap` or `grad`, put traced
+    values in with `params._replace(widths=...)`.
+    """
+    resolved = resolve(name, settings)
+    for key in settings:
+        if key in ("solver", "p0") or not applies(key, name):
+            raise InputError(f"'{key}' is not among the parameters of {name}")
+    return as_params(resolved, process_cov, reading_cov)
+
+
+def _as_pytree(function: Function) -> Function:
+    return Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -1,0 +1,24 @@
+"""Compiling a loop of small operations as one CPU kernel."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Result = TypeVar("Result")
+
+
+def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function of plain array operations, without XLA's cost of dispatching each one.
+
+    On a small grid that cost is larger than the arithmetic. The hint changes no result.
+    """
+
+    def hinted(*arguments: Any) -> Result:
+        leaves, tree = jax.tree.flatten(jax.jit(function)(*arguments))
+        # The hint attaches to the call that made a value, so one value is enough.
+        leaves[0] = set_xla_metadata(leaves[0], inlineable="false", xla_cpu_small_call="true")
+        return jax.tree.unflatten(tree, leaves)
+
+    return jax.lax.platform_dependent(*arguments, cpu=hinted, default=function)

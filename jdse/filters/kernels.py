@@ -1,0 +1,55 @@
+"""Correntropy kernels, and the weights that a mixture of them gives to errors.
+
+A kernel is a function of the squared error and a width. It must fall, and be convex, in the
+squared error: that is what makes each reweighted step a step uphill.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Kernel = Callable[[Array, Array], Array]
+
+
+def cauchy(squared_error: Array, width: Array) -> Array:
+    return 1 / (1 + squared_error * (1 / width))  # Eq. 9
+
+
+def gaussian(squared_error: Array, width: Array) -> Array:
+    return jnp.exp(squared_error * (-0.5 / width**2))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mixture:
+    """A weighted sum of kernels of one shape."""
+
+    kernel: Kernel = field(metadata={"static": True})
+    widths: Float[Array, " kernels"]
+    shares: Float[Array, " kernels"]
+
+    def similarity(self, squared_error: Array) -> Array:
+        # Eq. 10. Summed term by term, so that it compiles to one elementwise loop.
+        pairs = zip(self.shares, self.widths, strict=True)
+        terms = [share * self.kernel(squared_error, width) for share, width in pairs]
+        return sum(terms[1:], terms[0])
+
+    def normalised(self) -> "Mixture":
+        """The same mixture, scaled so that an error of zero has a weight of one."""
+        peak = self.weight(jnp.zeros((), self.widths.dtype))
+        return Mixture(self.kernel, self.widths, self.shares / peak)
+
+    def weight(self, squared_error: Array) -> Array:
+        return -_elementwise_slope(self.similarity, squared_error)  # Eq. 34
+
+    def curvature(self, squared_error: Array) -> Array:
+        """The slope of weight × error against the error. Newton's method uses it for the weight."""
+        slope = _elementwise_slope(self.weight, squared_error)
+        return self.weight(squared_error) + 2 * squared_error * slope
+
+
+def _elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]

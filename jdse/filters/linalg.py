@@ -1,0 +1,81 @@
+"""Cholesky factors and solves. Factors are upper triangular: matrix = rootᵀ root."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jdse.filters.fusion import as_one_kernel
+
+# Up to this order a compiled loop beats LAPACK, whose calls cost microseconds to set up.
+_LARGEST_SMALL = 40
+VECTOR_LANES = 8
+
+
+def as_matrix(cov: Float[ArrayLike, "..."], like: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """A covariance given as a number, a diagonal or a matrix."""
+    given = jnp.asarray(cov, like.dtype)
+    return given if given.ndim == 2 else diagonal(jnp.broadcast_to(given, like.shape))
+
+
+def diagonal(entries: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries, 0)
+
+
+def gram(rows: Float[Array, "k m"]) -> Float[Array, "k k"]:
+    return rows @ rows.T
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper factor of a matrix that may be only semidefinite."""
+    return lax.linalg.cholesky(_definite(matrix).T, symmetrize_input=False).T
+
+
+@jax.custom_jvp
+def forward_solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """root⁻ᵀ right, so that resultᵀ result is rightᵀ matrix⁻¹ right."""
+    if len(matrix) > _LARGEST_SMALL:
+        return _solve_with_lapack(matrix, right)
+    return lax.platform_dependent(matrix, right, cpu=_solve_by_rows, default=_solve_with_lapack)
+
+
+@forward_solve.defjvp
+def _forward_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return jax.jvp(_solve_with_lapack, primals, tangents)
+
+
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    half = forward_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return half.T @ half
+
+
+def _definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Lift the diagonal past rounding error, which would otherwise turn the factor to NaN."""
+    precision = jnp.finfo(matrix.dtype)
+    lifted = matrix * (1 + 2 * len(matrix) * precision.eps) + precision.tiny**0.5
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), lifted, matrix)
+
+
+def _solve_with_lapack(matrix: Array, right: Array) -> Array:
+    # Transposed, since LAPACK's arrays run by columns.
+    return lax.linalg.triangular_solve(cholesky(matrix).T, right.T, lower=True, transpose_a=True).T
+
+
+def _solve_by_rows(matrix: Array, right: Array) -> Array:
+    """Factor [matrix, right] row by row, which leaves [root, root⁻ᵀ right]."""
+    order, columns = right.shape
+    padding = jnp.zeros((order, -(order + columns) % VECTOR_LANES), matrix.dtype)
+    joined = jnp.hstack([_definite(matrix), right, padding])
+    return as_one_kernel(_eliminate, joined)[:, order : order + columns]
+
+
+def _eliminate(joined: Array) -> Array:
+    def pick(array: Array, index: Array, axis: int = 0) -> Array:
+        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+    def next_row(index: Array, done: Array) -> Array:
+        row = pick(joined, index) - pick(done, index, axis=1) @ done
+        row = row * (1 / jnp.sqrt(pick(row, index)))
+        return lax.dynamic_update_index_in_dim(done, row, index, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(joined), next_row, jnp.zeros_like(joined))

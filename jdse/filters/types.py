@@ -1,0 +1,88 @@
+"""What goes into a filter step, and what comes out. All are pytrees."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+Function = Callable[[Array], Array]
+Scalar = Float[ArrayLike, ""]
+
+
+class Params(NamedTuple):
+    """A filter's settings. They are traced, so new values never recompile.
+
+    Attributes:
+        process_cov: Q, as a number, a diagonal or a matrix.
+        reading_cov: R, in the same forms.
+        alpha: The spread of the sigma points.
+        beta: The extra weight of the centre point in covariances.
+        widths: One for each kernel.
+        mixture: Each kernel's share. Only the ratios matter.
+        tol: The fixed point stops at a move this small, relative to the state.
+        max_iter: The fixed point gives up after this many iterations.
+        holt_level: Holt's Υ.
+        holt_trend: Holt's θ.
+        forgetting: The share of its learned Q that the adaptive filter keeps at each step.
+        jump: The change, in σ, that the adaptive filter takes for a jump of the state.
+    """
+
+    process_cov: Float[ArrayLike, "..."]
+    reading_cov: Float[ArrayLike, "..."]
+    alpha: Scalar
+    beta: Scalar
+    widths: Float[Array, " kernels"]
+    mixture: Float[Array, " kernels"]
+    tol: Scalar
+    max_iter: Int[ArrayLike, ""]
+    holt_level: Scalar
+    holt_trend: Scalar
+    forgetting: Scalar
+    jump: Scalar
+
+
+class Reading(NamedTuple):
+    """One frame, for when a bare array of values does not say enough.
+
+    Attributes:
+        value: NaN where a reading is missing.
+        variance: Takes the place of `Params.reading_cov`. 0 marks an exact reading.
+        elapsed: The time since the last frame, in ordinary steps. The adaptive filter uses it.
+    """
+
+    value: Float[Array, " m"]
+    variance: Float[Array, " m"] | None = None
+    elapsed: Scalar = 1.0
+
+
+class State(NamedTuple):
+    """The estimate, and whatever else the filter carries from step to step."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    memory: Any
+
+
+class Info(NamedTuple):
+    """How a step went.
+
+    Attributes:
+        weight: Each reading's say, from 1 for a perfect fit to 0 for one rejected or missing.
+        residual: The reading less what the estimate implies, in σ; NaN if it is missing.
+    """
+
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    weight: Float[Array, " m"]
+    residual: Float[Array, " m"]
+
+    def masked(self, reading: Reading, mean: Float[Array, " n"]) -> "Info":
+        """With missing readings marked, and a lost estimate never called converged."""
+        missing = jnp.isnan(reading.value)
+        return Info(
+            self.iterations,
+            self.converged & jnp.isfinite(mean @ mean),
+            jnp.where(missing, 0, self.weight),
+            jnp.where(missing, jnp.nan, self.residual),
+        )

@@ -1,0 +1,59 @@
+"""Measurement updates: least squares, and maximum correntropy."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jdse.filters.kernels import Mixture
+from jdse.filters.linalg import diagonal, forward_solve, gram, inverse
+from jdse.filters.solvers import Solver, fixed_point, weights
+from jdse.filters.types import Info, Params
+from jdse.filters.whiten import Regression
+
+
+class Posterior(NamedTuple):
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    info: Info
+
+
+def kalman_update(regression: Regression) -> Posterior:
+    """The textbook update, in information form: no matrix has the order of the readings."""
+    forecast, root, slope, bend, innovation, _ = regression
+    n = len(forecast)
+    identity = jnp.eye(n, dtype=root.dtype)
+    if bend is None:
+        information, evidence = gram(slope) + identity, slope @ innovation
+    else:
+        # The bend acts as n more unknowns, which are eliminated first.
+        rows = jnp.where(jnp.arange(2)[:, None, None] == 0, bend, slope).reshape(2 * n, -1)
+        normal, right = gram(rows), rows @ innovation
+        coupling = forward_solve(normal[:n, :n] + identity, jnp.c_[normal[:n, n:], right[:n]])
+        explained = gram(coupling.T)
+        information = normal[n:, n:] + identity - explained[:n, :n]
+        evidence = right[n:] - explained[n, :n]
+
+    solved = forward_solve(information, jnp.c_[root, evidence])
+    cov_and_move = gram(solved.T)
+    residual = innovation - evidence @ inverse(information) @ slope
+    info = Info(jnp.int32(1), jnp.bool_(True), jnp.ones_like(innovation), residual)
+    return Posterior(forecast + cov_and_move[n, :n], cov_and_move[:n, :n], info)
+
+
+def correntropy_update(
+    regression: Regression, mixture: Mixture, solver: Solver, params: Params
+) -> Posterior:
+    """The maximum of Eq. 30, with the covariance of Eq. 44."""
+    forecast, root, slope, _, innovation, _ = regression
+    solution = fixed_point(solver, regression, mixture, params.tol, params.max_iter)
+    prior_weight, weight = weights(regression, mixture, solution.weighed_at)
+
+    # Where nothing has any weight, a trace of the prior's keeps the forecast's covariance.
+    prior_weight = prior_weight + jnp.finfo(root.dtype).eps ** 0.5
+    weighted = slope * weight
+    response = root.T @ inverse(diagonal(prior_weight) + weighted @ slope.T)
+    cov = gram(response * prior_weight) + gram(response @ weighted)
+
+    info = Info(solution.iterations, solution.converged, weight, innovation - solution.z @ slope)
+    return Posterior(forecast + solution.z @ root, cov, info)

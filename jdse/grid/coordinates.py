@@ -1,0 +1,42 @@
+"""Power-flow coordinates: the quantities that a power flow takes as its inputs.
+
+Loads change independently in these, while in voltage coordinates one load moves every angle.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jdse.grid.measurement import measurement_function
+from jdse.grid.meters import Meters
+from jdse.grid.network import Grid, Role
+from jdse.grid.state import free_nodes
+
+_MOST_ITERATIONS = 30
+
+
+def flow_inputs(grid: Grid) -> Meters:
+    """P at all but the slacks, Q at the load nodes, and |V| at the others."""
+    is_load = grid.role == Role.LOAD
+    return Meters.at(
+        ("p", free_nodes(grid)), ("q", np.flatnonzero(is_load)), ("v", np.flatnonzero(~is_load))
+    )
+
+
+def with_scaled_power(
+    grid: Grid, state: Float[np.ndarray, " n"], node: int, factor: float
+) -> Float[np.ndarray, " n"] | None:
+    """The power flow with one node's power scaled, or None if it has no solution."""
+    inputs = flow_inputs(grid)
+    scaled = (inputs.port == node) & (inputs.quantity != "v")
+    with jax.enable_x64(True):
+        read = measurement_function(grid, inputs)
+        target = read(jnp.asarray(state)) * np.where(scaled, factor, 1)
+        newton = jax.jit(lambda x: jnp.linalg.solve(jax.jacfwd(read)(x), target - read(x)))
+        for _ in range(_MOST_ITERATIONS):
+            move = np.asarray(newton(state))
+            state = state + move
+            if np.abs(move).max() < 1e-10:
+                return state
+    return None

@@ -1,0 +1,110 @@
+"""The measurement function: what the meters read in a given state (Eq. 5)."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jdse.grid.meters import Meters
+from jdse.grid.network import Grid, Role
+from jdse.grid.state import state_size
+from jdse.grid.trig import sincos
+
+_DIRECT, _ACTIVE, _REACTIVE, _CURRENT = range(4)
+_KINDS = {"v": _DIRECT, "va": _DIRECT, "p": _ACTIVE, "q": _REACTIVE, "i": _CURRENT}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Pick:
+    """Entries of the state, with constants in the place of the slacks' angles."""
+
+    place: Int[Array, " k"]
+    is_free: Float[Array, " k"]
+    constant: Float[Array, " k"]
+
+    def __call__(self, states: Float[Array, "n points"]) -> Float[Array, "k points"]:
+        return _rows(states, self.place) * self.is_free[:, None] + self.constant[:, None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Measurement:
+    """A function of the state that is also a pytree, so grids of one size share a compilation.
+
+    The arithmetic is real, and the admittances dense: on a batch of sigma points one matrix
+    product beats sparse gathers on small grids, and costs little beside the filter on large ones.
+    """
+
+    angle: _Pick
+    direct: _Pick
+    real_to_current: Float[Array, "2*ports nodes"]
+    imaginary_to_current: Float[Array, "2*ports nodes"]
+    kind: Int[Array, " m"]
+    node: Int[Array, " m"]
+    port: Int[Array, " m"]
+    has_currents: bool = field(metadata={"static": True})
+
+    takes_columns: ClassVar[bool] = True
+
+    @property
+    def nodes(self) -> int:
+        return len(self.angle.place)
+
+    def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
+        states = state.reshape(len(state), -1)
+        sine, cosine = sincos(self.angle(states))
+        magnitude = states[-self.nodes :]
+        e, f = magnitude * cosine, magnitude * sine
+        current = self.real_to_current @ e + self.imaginary_to_current @ f
+
+        e, f = _rows(e, self.node), _rows(f, self.node)
+        a, b = _rows(current, 2 * self.port), _rows(current, 2 * self.port + 1)
+        kind = self.kind[:, None]
+        value = jnp.where(kind == _ACTIVE, e * a + f * b, f * a - e * b)
+        if self.has_currents:
+            # The tiny term keeps the derivative finite on a branch without current.
+            amplitude = jnp.sqrt(a**2 + b**2 + jnp.finfo(a.dtype).tiny ** 0.5)
+            value = jnp.where(kind == _CURRENT, amplitude, value)
+        value = jnp.where(kind == _DIRECT, self.direct(states), value)
+        return value.reshape(self.kind.shape + state.shape[1:])
+
+
+def measurement_function(grid: Grid, meters: Meters) -> Measurement:
+    """The function for these meters, in JAX's current default precision."""
+    kind = np.array([_KINDS[quantity] for quantity in meters.quantity], int)
+    ports, port = np.unique(meters.port, return_inverse=True)
+    admittance = grid.port_admittance[ports].toarray()
+    node = grid.port_node[meters.port]
+
+    def real_and_imaginary(matrix: np.ndarray) -> Array:
+        return jnp.asarray(np.stack([matrix.real, matrix.imag], axis=1).reshape(-1, grid.nodes))
+
+    return Measurement(
+        angle=_pick(grid, np.arange(grid.nodes), is_angle=np.ones(grid.nodes, bool)),
+        direct=_pick(grid, node, is_angle=meters.quantity == "va"),
+        real_to_current=real_and_imaginary(admittance),
+        imaginary_to_current=real_and_imaginary(1j * admittance),
+        kind=jnp.asarray(kind, jnp.int32),
+        node=jnp.asarray(node, jnp.int32),
+        port=jnp.asarray(port, jnp.int32),
+        has_currents=bool(np.any(kind == _CURRENT)),
+    )
+
+
+def _pick(grid: Grid, node: np.ndarray, is_angle: np.ndarray) -> _Pick:
+    is_slack = grid.role == Role.SLACK
+    angle_place = np.maximum(np.cumsum(~is_slack) - 1, 0)
+    place = np.where(is_angle, angle_place[node], state_size(grid) - grid.nodes + node)
+    is_fixed = is_angle & is_slack[node]
+    constant = np.where(is_fixed, np.angle(grid.voltage[node]), 0)
+    return _Pick(
+        jnp.asarray(place, jnp.int32), jnp.asarray(~is_fixed, float), jnp.asarray(constant)
+    )
+
+
+def _rows(table: Array, places: Array) -> Array:
+    return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

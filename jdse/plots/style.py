@@ -1,0 +1,63 @@
+"""One look for every figure. Lines differ in dash and marker too, so they survive grey print."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+# Colours of Okabe and Ito's palette, which colour-blind readers can tell apart.
+_LOOKS = [
+    ("#999999", (0, (1, 1)), "x"),
+    ("#56B4E9", (0, (4, 2)), "s"),
+    ("#009E73", (0, (5, 1, 1, 1)), "^"),
+    ("#E69F00", (0, (2, 2)), "v"),
+    ("#0072B2", "-", "o"),
+    ("#000000", "-", "*"),
+    ("#CC79A7", (0, (7, 2)), "+"),
+    ("#D55E00", (0, (3, 1, 1, 1, 1, 1)), "D"),
+    ("#7B5A2D", (0, (1, 3)), "p"),
+]
+_FILTERS = (
+    *("ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"),
+    *("adaptive-ckmmc", "bwb-ukf", "bwb-ckmmc-ukf", "wls"),
+)
+
+
+def nth_line(place: int) -> dict[str, Any]:
+    """Arguments for `plot`, for a series that is no filter."""
+    colour, dash, marker = _LOOKS[place % len(_LOOKS)]
+    spacing = (0.02 * (place % len(_LOOKS)), 0.18)
+    return {"color": colour, "linestyle": dash, "marker": marker, "markevery": spacing, "ms": 5}
+
+
+def filter_line(name: str, variant: int = 0) -> dict[str, Any]:
+    """Arguments for `plot`. A filter keeps its colour; its variants change dash and marker."""
+    place = _FILTERS.index(name)
+    return nth_line(place + variant) | {"color": _LOOKS[place][0]}
+
+
+def panels(rows: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Figure, Any]:
+    """A figure and a flat array of its axes. It is made without pyplot, so needs no screen."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = np.ravel(figure.subplots(rows, columns, **shared))
+    for each in axes:
+        each.grid(alpha=0.25)
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend_below(figure: Figure, columns: int = 4) -> None:
+    """One legend for all the panels, outside them, where it hides nothing."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    place = "outside lower center"
+    figure.legend(
+        entries.values(), entries, loc=place, ncols=columns, frameon=False, handlelength=3
+    )
+
+
+def plain(text: object) -> str:
+    """A user's words, kept from being read as Matplotlib's mathematics."""
+    return str(text).replace("$", r"\$")

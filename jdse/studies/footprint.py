@@ -1,0 +1,13 @@
+"""Estimates of memory, made before any is spent. They count float64, and err on the high side."""
+
+_NUMBER = 8
+
+
+def step_bytes(states: int, meters: int) -> int:
+    """The matrices alive during one filter step."""
+    return _NUMBER * states * (24 * states + 12 * meters)
+
+
+def run_bytes(states: int, meters: int, steps: int) -> int:
+    """One simulated run: its noise, truth and readings, and the filter that follows it."""
+    return step_bytes(states, meters) + _NUMBER * steps * 10 * (states + meters)

@@ -1,0 +1,39 @@
+from typing import NamedTuple
+
+import jax
+import pytest
+
+from jdse.cli.app import run
+
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_disk_cache():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JDSE_CACHE", "0")
+        yield
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def jdse_command(capsys):
+    """Run the command line in this process."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = run([str(argument) for argument in arguments])
+        return Finished(status, *capsys.readouterr())
+
+    return call
