@@ -1,26 +1,18 @@
 """Made-up recordings with a known truth, for any pandapower network."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jdse.errors import ComputationError, InputError
+from jdse.errors import InputError
 from jdse.grid.recording import METER_COLUMNS
-from jdse.io.networks.pandapower_checks import SIDES
+from jdse.io.networks.pandapower_flows import exact_readings
 from jdse.io.networks.pandapower_library import Net, quietly
 
 START, INTERVAL = "2025-03-03", "15min"
 VOLTAGE_STD, ANGLE_STD, RELATIVE_STD = 0.004, 0.02, 0.01
 SPIKE_SIGMAS, BIAS_SIGMAS, DROPPED_TO = (8, 40), 15, 0.2
-# What a bus's P and Q count, with consumption positive. Wards are added apart: only their
-# constant power counts.
-SIGNS = {
-    "load": 1, "motor": 1, "storage": 1, "asymmetric_load": 1,
-    "sgen": -1, "gen": -1, "ext_grid": -1, "asymmetric_sgen": -1,
-}  # fmt: skip
-UNITS = {"p": "mw", "q": "mvar", "i": "ka"}
 
 
 class Example(NamedTuple):
@@ -57,7 +49,7 @@ def make_recording(
     load_rng, meter_rng = np.random.default_rng(seed).spawn(2)
     times = pd.date_range(START, periods=frames, freq=INTERVAL)
     with quietly():
-        exact = _power_flows(net, times, _load_factors(net, times, load_drop, load_rng))
+        exact = exact_readings(net, times, _load_factors(net, times, load_drop, load_rng))
     exact = exact.set_axis(times.strftime("%Y-%m-%dT%H:%M:%S").rename("time"))
     truth = pd.DataFrame(
         {
@@ -68,11 +60,9 @@ def make_recording(
 
     exact = exact.loc[:, _metered(exact)]
     std = _standard_deviations(exact)
-    normal, size, spike_draw, missing_draw = (
-        meter_rng.standard_normal(exact.shape),
-        meter_rng.uniform(*SPIKE_SIGMAS, exact.shape),
-        *meter_rng.random((2, *exact.shape)),
-    )
+    normal = meter_rng.standard_normal(exact.shape)
+    size = meter_rng.uniform(*SPIKE_SIGMAS, exact.shape)
+    spike_draw, missing_draw = meter_rng.random((2, *exact.shape))
     gross = np.copysign(size, normal) * (spike_draw < spikes)
     flows = np.flatnonzero(exact.columns.get_level_values("side") != "")
     if bias and len(flows):
@@ -122,59 +112,6 @@ def _load_factors(
         largest = np.argmax(net.load["p_mw"] * net.load["scaling"] * net.load["in_service"])
         factors[len(times) // 3 : 2 * len(times) // 3, largest] *= DROPPED_TO
     return factors
-
-
-def _power_flows(net: Net, times: pd.DatetimeIndex, factors: np.ndarray) -> pd.DataFrame:
-    """What an exact meter of every kind would read, a row per time and a column per meter."""
-    import pandapower
-
-    work, rows = copy.deepcopy(net), []
-    demand = np.abs(net.load["p_mw"] * net.load["scaling"] * net.load["in_service"]).to_numpy()
-    # Reusing the admittances saves most of the time, but pandapower cannot do so with DC lines.
-    reuse = None if len(net.dcline) else {"bus_pq": True, "gen": True, "trafo": False}
-    for time, factor in zip(times, factors, strict=True):
-        work.load["scaling"] = net.load["scaling"] * factor
-        for kind in ("gen", "sgen") if demand.any() else ():
-            work[kind]["scaling"] = net[kind]["scaling"] * np.average(factor, weights=demand)
-        try:
-            pandapower.runpp(work, numba=False, max_iteration=30, recycle=reuse if rows else None)
-        except pandapower.LoadflowNotConverged:
-            raise ComputationError(f"the power flow does not converge at {time}") from None
-        results = _results(work)
-        rows.append(np.concatenate([values.to_numpy(float) for values in results.values()]))
-    meters = [
-        (quantity, kind, element, side)
-        for (quantity, kind, side), values in results.items()
-        for element in values.index
-    ]
-    table = pd.DataFrame(rows, columns=pd.MultiIndex.from_tuples(meters, names=METER_COLUMNS))
-    return table.dropna(axis=1).sort_index(axis=1)
-
-
-def _results(net: Net) -> dict[tuple[str, str, str], pd.Series]:
-    """The power flow's results by quantity, kind of element and side. NaN where all is dead."""
-    buses = net.res_bus
-    results = {("v", "bus", ""): buses["vm_pu"], ("va", "bus", ""): buses["va_degree"]}
-    for quantity in "pq":
-        unit = UNITS[quantity]
-        drawn = [
-            (net[kind]["bus"], sign * net[f"res_{kind}"][f"{quantity}_{unit}"])
-            for kind, sign in SIGNS.items()
-            if len(net[kind])
-        ]
-        for ward in filter(len, (net.ward, net.xward)):
-            drawn.append((ward["bus"], ward[f"{quantity}s_{unit}"] * ward["in_service"]))
-        for side in ("from", "to") if len(net.dcline) else ():
-            drawn.append((net.dcline[f"{side}_bus"], net.res_dcline[f"{quantity}_{side}_{unit}"]))
-        total = 0 * buses["vm_pu"].to_numpy()
-        for bus, power in drawn:
-            np.add.at(total, buses.index.get_indexer(bus), np.nan_to_num(power.to_numpy(float)))
-        results[quantity, "bus", ""] = pd.Series(total, buses.index)
-    for kind, (side, *_) in SIDES.items():
-        flows = net[f"res_{kind}"]
-        for quantity, unit in UNITS.items() if len(net[kind]) else ():
-            results[quantity, kind, side] = flows[f"{quantity}_{side}_{unit}"]
-    return results
 
 
 def _metered(exact: pd.DataFrame) -> np.ndarray:

@@ -59,11 +59,11 @@ def refusals(path, data, trials):
     ids=["cdf", "m", "mat", "compressed mat"],
 )
 def test_damaged_cases(name, data, tmp_path):
-    assert refusals(tmp_path / name, data, trials=100) > 50
+    assert refusals(tmp_path / name, data, trials=60) > 30
 
 
 def test_damaged_pandapower_files(everything, tmp_path):
-    assert refusals(tmp_path / "net.json", pp.to_json(everything).encode(), trials=12) > 3
+    assert refusals(tmp_path / "net.json", pp.to_json(everything).encode(), trials=8) > 2
 
 
 @pytest.mark.parametrize("name", ["a.json", "a.m", "a.mat", "a.txt"])

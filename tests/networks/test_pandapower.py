@@ -4,10 +4,9 @@ import sys
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks
 import pytest
 from pandapower.estimation import estimate
-from pandapower.toolbox import nets_equal, reindex_buses
+from pandapower.toolbox import nets_equal
 
 from jdse.errors import InputError, JdseWarning
 from jdse.grid.network import DEAD, Role
@@ -102,7 +101,15 @@ def test_the_net_is_left_unchanged(everything):
 
 def test_huge_bus_numbers_change_nothing(everything):
     grid = load_grid(everything)
-    reindex_buses(everything, {90: 2_000_000_000})
+    renumbered = {90: 4_000_000_000}
+    everything.bus = everything.bus.rename(index=renumbered)
+    for kind, column in [
+        ("line", "to_bus"),
+        ("line", "from_bus"),
+        ("ext_grid", "bus"),
+        ("switch", "bus"),
+    ]:
+        everything[kind][column] = everything[kind][column].astype(int).replace(renumbered)
     assert abs(load_grid(everything).port_admittance - grid.port_admittance).max() < 1e-12
 
 
@@ -127,6 +134,7 @@ def test_without_loads_no_bus_is_passive(everything):
         ("line", 31, "length_km", 0, "line 31: length_km must be above 0"),
         ("line", 4, "x_ohm_per_km", np.nan, "line 4: x_ohm_per_km must be a finite number"),
         ("trafo", 6, "vk_percent", 0, "trafo 6: it has no impedance"),
+        ("trafo3w", 7, "vkr_mv_percent", 50, "trafo3w 7: vkr_mv_percent must not exceed"),
         ("bus", 12, "vn_kv", -1, "bus 12: vn_kv must be above 0"),
         ("switch", 31, "bus", 12, "switch 31: its bus is at no end of its line"),
         ("switch", 30, "element", 999, "switch 30: its element is not in the bus table"),

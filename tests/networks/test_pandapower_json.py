@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks
+import pandas as pd
 import pytest
 from pandapower.control import ContinuousTapControl, SplineCharacteristic
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 from jdse import limits
 from jdse.errors import InputError, JdseWarning
@@ -62,6 +63,25 @@ def test_impedance_that_follows_a_tap_is_kept(everything, load_text, assert_same
     everything.trafo = everything.trafo.drop(columns="tap_dependency_table").assign(
         tap_dependent_impedance=True, vk_percent_characteristic=curve.index
     )
+    grid = load_text(pp.to_json(everything), "net.json")
+    assert_same_grid(grid, load_grid(everything))
+    assert abs(grid.admittance - plain.admittance).max() > 0.1
+
+
+def test_tap_tables_are_kept_and_capability_curves_dropped(everything, load_text, assert_same_grid):
+    plain = load_grid(everything)
+    everything["trafo_characteristic_table"] = pd.DataFrame(
+        {"id_characteristic": 0, "step": [-1, 2], "voltage_ratio": [0.98, 1.04], "angle_deg": 0.0,
+         "vk_percent": [15.0, 19.0], "vkr_percent": 0.3}
+    )  # fmt: skip
+    everything.trafo["tap_dependency_table"] = True
+    everything.trafo["id_characteristic_table"] = pd.array([0, 0], dtype="Int64")
+    everything["q_capability_curve_table"] = pd.DataFrame(
+        {"id_q_capability_curve": 0, "p_mw": [0.0, 20.0], "q_min_mvar": -99.0, "q_max_mvar": 99.0}
+    )
+    curve = ["id_q_capability_characteristic", "curve_style", "reactive_capability_curve"]
+    everything.gen.loc[4, curve] = 0, "straightLineYValues", True
+    create_q_capability_characteristics_object(everything)
     grid = load_text(pp.to_json(everything), "net.json")
     assert_same_grid(grid, load_grid(everything))
     assert abs(grid.admittance - plain.admittance).max() > 0.1

@@ -70,7 +70,7 @@ def _pi_blocks(branches: pd.DataFrame) -> np.ndarray:
     own = series + 0.5j * b
     tap = np.where(ratio == 0, 1, ratio) * np.exp(1j * np.radians(shift))
     blocks = [[own / np.abs(tap) ** 2, -series / tap.conj()], [-series / tap, own]]
-    return np.moveaxis(blocks, -1, 0)
+    return np.array(blocks).transpose(2, 0, 1)
 
 
 def _check(name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFrame) -> None:

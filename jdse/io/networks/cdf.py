@@ -7,7 +7,6 @@ from jdse.grid.network import Grid, Role
 from jdse.io.networks.case import case_grid, refuse
 from jdse.io.networks.cdf_fields import Field, in_columns, read_fields, split_name
 
-
 # A field takes in the blank column before it, into which wide numbers spill.
 BUS_FIELDS = {
     "bus": Field(1, 5, 0),

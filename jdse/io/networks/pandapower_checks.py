@@ -1,28 +1,15 @@
 """Finds what pandapower would misread, or fail on without naming the element."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError, listed
 from jdse.io.networks.pandapower_library import Net
+from jdse.io.networks.pandapower_tables import BUS_COLUMNS, SWITCHED, UNMODELLED
 
-SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-INJECTORS = (
-    "load", "sgen", "gen", "ext_grid", "storage", "motor", "ward", "xward", "asymmetric_load",
-    "asymmetric_sgen",
-)  # fmt: skip
-BUS_COLUMNS = {
-    **{kind: [f"{side}_bus" for side in sides] for kind, sides in SIDES.items()},
-    **{kind: ["from_bus", "to_bus"] for kind in ("impedance", "dcline")},
-    **{kind: ["bus"] for kind in (*INJECTORS, "shunt", "switch")},
-}
-# Their admittance follows their controls, or they belong to a DC grid.
-UNMODELLED = (
-    "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc", "bus_dc",
-    "line_dc", "load_dc", "source_dc",
-)  # fmt: skip
 # Patterns for the columns on which admittances and slacks depend.
 POSITIVE = {
     "bus": "vn_kv",
@@ -53,50 +40,60 @@ IMPEDANCE = {
 
 
 def check_net(name: str, net: Net) -> None:
-    def refuse(kind: str, wrong: pd.Series, problem: str) -> None:
-        if wrong.any():
-            raise InputError(f"{name}, {kind} {listed(wrong.index[wrong])}: {problem}")
-
     limits.require_at_most(len(net.bus), limits.BUSES, "buses", name)
     for setting in ("sn_mva", "f_hz"):
-        if not 0 < net[setting] < np.inf:
-            raise InputError(f"{name}: {setting} is {net[setting]}; it must be above 0")
+        if not (isinstance(net[setting], int | float | np.number) and 0 < net[setting] < np.inf):
+            raise InputError(f"{name}: {setting} is {net[setting]!r}; it must be a number above 0")
     for kind in UNMODELLED:
         if kind in net and len(net[kind]):
-            problem = f"jdse cannot model a {kind}; replace it, or take it out of service"
-            refuse(kind, net[kind]["in_service"].astype(bool), problem)
+            problem = "jdse cannot model this; replace it, or take it out of service"
+            _refuse(name, kind, net[kind]["in_service"].astype(bool), problem)
     for kind in ("bus", *BUS_COLUMNS):
-        table, state = net[kind], "closed" if kind == "switch" else "in_service"
-        refuse(kind, table.index.to_series().duplicated(), "the index is used twice; renumber one")
-        refuse(kind, ~table[state].isin([True, False]), f"{state} must be true or false")
-        for column in BUS_COLUMNS.get(kind, []):
-            refuse(
-                kind, ~table[column].isin(net.bus.index), f"its {column} is not in the bus table"
-            )
-        live = table[table[state].astype(bool)]
-        for column, values in _numbers(live, FINITE.get(kind)).items():
-            refuse(kind, ~np.isfinite(values), f"{column} must be a finite number")
-        for column, values in _numbers(live, POSITIVE.get(kind)).items():
-            refuse(kind, ~values.between(0, np.inf, "neither"), f"{column} must be above 0")
-        if kind in IMPEDANCE:
-            shorted = (_numbers(live, IMPEDANCE[kind]) == 0).all(axis=1)
-            refuse(kind, shorted, "it has no impedance; give it one, or use a bus-bus switch")
+        _check_table(name, net, kind)
+    _check_switches(name, net)
+    slack_gens = net.gen["slack"].astype(bool) & net.gen["in_service"].astype(bool)
+    if not (net.ext_grid["in_service"].any() or slack_gens.any()):
+        raise InputError(f"{name}: no slack is in service; add an ext_grid, or set a gen's slack")
 
-    refuse("switch", ~net.switch["et"].isin(SWITCHED), f"et must be {', '.join(SWITCHED)}")
+
+def _check_table(name: str, net: Net, kind: str) -> None:
+    refuse = partial(_refuse, name, kind)
+    table, state = net[kind], "closed" if kind == "switch" else "in_service"
+    refuse(table.index.to_series().duplicated(), "the index is used twice; renumber one")
+    refuse(~table[state].isin([True, False]), f"{state} must be true or false")
+    for column in BUS_COLUMNS.get(kind, []):
+        refuse(~table[column].isin(net.bus.index), f"its {column} is not in the bus table")
+    live = table[table[state].astype(bool)]
+    finite = _numbers(live, FINITE.get(kind))
+    for column, values in finite.items():
+        refuse(~np.isfinite(values), f"{column} must be a finite number")
+    for column, values in _numbers(live, POSITIVE.get(kind)).items():
+        refuse(~values.between(0, np.inf, "neither"), f"{column} must be above 0")
+    if kind in IMPEDANCE:
+        shorted = (_numbers(live, IMPEDANCE[kind]) == 0).all(axis=1)
+        refuse(shorted, "it has no impedance; give it one, or use a bus-bus switch")
+    for real in finite.filter(like="vkr"):
+        whole = real.replace("vkr", "vk")
+        refuse(finite[real].abs() > finite[whole].abs(), f"{real} must not exceed {whole}")
+
+
+def _check_switches(name: str, net: Net) -> None:
+    refuse = partial(_refuse, name, "switch")
+    refuse(~net.switch["et"].isin(SWITCHED), f"et must be one of {', '.join(SWITCHED)}")
     for code, kind in SWITCHED.items():
         switches = net.switch[net.switch["et"] == code]
         absent = ~switches["element"].isin(net[kind].index)
-        refuse("switch", absent, f"its element is not in the {kind} table")
+        refuse(absent, f"its element is not in the {kind} table")
         if kind != "bus":
             ends = net[kind].loc[switches["element"], BUS_COLUMNS[kind]].to_numpy()
-            astray = ~switches["closed"].astype(bool) & (ends != switches[["bus"]].values).all(
-                axis=1
-            )
-            refuse("switch", astray, f"its bus is at no end of its {kind}; correct one of them")
-    if not (net.ext_grid["in_service"].any() or net.gen["slack"][net.gen["in_service"] == 1].any()):
-        raise InputError(
-            f"{name}: no slack is in service; add an ext_grid, or make a gen the slack"
-        )
+            astray = (ends != switches[["bus"]].to_numpy()).all(axis=1)
+            is_open = ~switches["closed"].astype(bool)
+            refuse(is_open & astray, f"its bus is at no end of its {kind}; correct one of them")
+
+
+def _refuse(name: str, kind: str, wrong: pd.Series, problem: str) -> None:
+    if wrong.any():
+        raise InputError(f"{name}, {kind} {listed(wrong.index[wrong])}: {problem}")
 
 
 def _numbers(table: pd.DataFrame, pattern: str | None) -> pd.DataFrame:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jdse.grid.assembly import Circuit
 from jdse.grid.network import Role
-from jdse.io.networks.pandapower_checks import BUS_COLUMNS, SWITCHED, UNMODELLED
 from jdse.io.networks.pandapower_library import Net
+from jdse.io.networks.pandapower_tables import BUS_COLUMNS, SWITCHED, UNMODELLED
 
 # Those of a network's `user_pf_options` that change its model or its solution.
 OPTIONS = (
@@ -40,9 +40,9 @@ def working_copy(net: Net) -> Net:
         work[kind] = net[kind].iloc[:0].copy()
     options = net.get("user_pf_options") or {}
     work["user_pf_options"] = {key: options[key] for key in OPTIONS if key in options}
-    # pandapower skips the q limits' curves unless limits are enforced, and files do not keep them.
-    for kind in ("gen", "sgen"):
-        if "q_capability_characteristic" not in net:
+    if len(net.get("q_capability_characteristic", ())) == 0:
+        # These curves are Python objects, and so are not read from a file.
+        for kind in ("gen", "sgen"):
             work[kind]["reactive_capability_curve"] = False
     return work
 
@@ -64,7 +64,7 @@ def solve(work: Net) -> tuple[Circuit, bool]:
     live = (branch[:, idx_brch.BR_STATUS] != 0) & (bus_type[terminals] != idx_bus.NONE).all(axis=1)
     to_to, from_from, from_to, to_from = branch_vectors(branch[live], live.sum())
     blocks = np.zeros((len(branch), 2, 2), complex)
-    blocks[live] = np.moveaxis([[from_from, from_to], [to_from, to_to]], -1, 0)
+    blocks[live] = np.array([[from_from, from_to], [to_from, to_to]]).transpose(2, 0, 1)
     fixed = [bus_type == idx_bus.REF, bus_type == idx_bus.PV]
     circuit = Circuit(
         voltage=bus[:, idx_bus.VM] * np.exp(1j * np.radians(bus[:, idx_bus.VA])),

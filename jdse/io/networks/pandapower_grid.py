@@ -6,9 +6,10 @@ import pandas as pd
 from jdse.errors import InputError, listed, warn
 from jdse.grid.assembly import assemble
 from jdse.grid.network import Grid
-from jdse.io.networks.pandapower_checks import BUS_COLUMNS, INJECTORS, SIDES, check_net
+from jdse.io.networks.pandapower_checks import check_net
 from jdse.io.networks.pandapower_circuit import solve, working_copy
 from jdse.io.networks.pandapower_library import Net, blaming
+from jdse.io.networks.pandapower_tables import BUS_COLUMNS, INJECTORS, SIDES
 
 CONSUMERS = ("load", "asymmetric_load", "motor")
 

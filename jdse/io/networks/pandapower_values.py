@@ -1,4 +1,4 @@
-"""The tables, numbers and curves inside a pandapower `.json`, rebuilt without importing any."""
+"""The tables, numbers and curves inside a pandapower `.json`, rebuilt from plain data."""
 
 import json
 import re

@@ -21,7 +21,6 @@ from jdse.io.networks.pandapower_json import read_net
 from jdse.io.networks.pandapower_library import Net, named_net
 from jdse.io.text import read_bytes, read_text
 
-
 NetworkSource = Grid | Mapping[str, Any] | str | os.PathLike[str]
 """A grid, a pandapower net, the name of a network, or the path of a file."""
 
@@ -67,7 +66,7 @@ def _open(source: NetworkSource) -> Grid | Net:
         return source
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
-        raise InputError(f"a {kind} is no network; give a pandapower net, a name, or {FORMATS}")
+        raise InputError(f"{kind} is no kind of network; give a pandapower net, a name or a path")
     if isinstance(source, str) and source.lower() in BUILT_IN:
         return read_built_in(source.lower())
     if isinstance(source, str) and re.fullmatch(r"\w{1,60}", source) and not Path(source).is_file():
