@@ -11,13 +11,14 @@ import click
 
 from jdse.cli.display import say
 from jdse.cli.simulate import simulate
+from jdse.cli.tune import tune
 from jdse.errors import ComputationError, InputError, JdseWarning
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[simulate],
+    commands=[simulate, tune],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
     epilog="\b\nExample:\n  jdse simulate ieee14",
 )
