@@ -1,0 +1,9 @@
+import pytest
+
+from jdse.studies.tuning import tune
+from tests.tuning.jobs import SMALL
+
+
+@pytest.fixture(scope="session")
+def tuned():
+    return tune("ieee14", **SMALL)
