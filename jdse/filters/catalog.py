@@ -1,10 +1,12 @@
 """The filters by name, assembled from their parts."""
 
 import jax
+import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike
 
 from jdse.errors import InputError
+from jdse.filters.adaptive import AdaptiveFilter
 from jdse.filters.driver import Filter
 from jdse.filters.forecasts import Holt, Transition
 from jdse.filters.kalman import KalmanFilter
@@ -13,6 +15,7 @@ from jdse.filters.linearise import tangent, unscented
 from jdse.filters.settings import applies, as_params, checked, require_filter, resolve
 from jdse.filters.solvers import SOLVERS
 from jdse.filters.types import Function, Params
+from jdse.filters.wls import Snapshot
 
 PAPER_FILTERS = {
     "ekf": (tangent, None),
@@ -31,6 +34,7 @@ def make_filter(
     kernel: Kernel | None = None,
     solver: str = "auto",
     coordinates: Function | None = None,
+    groups: ArrayLike | None = None,
 ) -> Filter:
     """Build a filter for any model.
 
@@ -43,9 +47,23 @@ def make_filter(
         solver: `auto`, or `pinv` for the paper's Algorithm 1.
         coordinates: For `adaptive-ckmmc`, an invertible function of the state. The random walk,
             and so every covariance given to the filter, is then in its terms.
+        groups: For `adaptive-ckmmc`, a row for each set of entries that tend to scale together,
+            holding the relative size of a usual step there and 0 elsewhere.
     """
     require_filter(name)
     checked("solver", solver)
+    if name not in PAPER_FILTERS and transition is not None:
+        raise InputError(f"{name} takes no transition")
+    if name != "adaptive-ckmmc" and not (coordinates is None and groups is None):
+        raise InputError(f"{name} takes no coordinates or groups")
+    if kernel is not None and name in ("ekf", "ukf", "wls"):
+        raise InputError(f"{name} takes no kernel")
+    if name == "wls":
+        return Snapshot(_as_pytree(measure))
+    if name == "adaptive-ckmmc":
+        chart = None if coordinates is None else _as_pytree(coordinates)
+        together = None if groups is None else jnp.asarray(groups, float)
+        return AdaptiveFilter(_as_pytree(measure), chart, together, kernel or cauchy)
     linearise, own_kernel = PAPER_FILTERS[name]
     forecaster = Holt() if transition is None else Transition(_as_pytree(transition))
     return KalmanFilter(

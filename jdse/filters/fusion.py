@@ -8,6 +8,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
 
+# The hint is no stable interface of XLA, so it is given only where it has been tested.
+_HINT_IS_TESTED = jax.__version_info__[:2] == (0, 10)
+
 
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function of plain array operations, without XLA's cost of dispatching each one.
@@ -15,10 +18,16 @@ def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     On a small grid that cost is larger than the arithmetic. The hint changes no result.
     """
 
+    def using_every_argument(*arguments: Any) -> tuple[Result, Any]:
+        # XLA aborts on such a kernel if one of its arguments is never used.
+        return function(*arguments), jax.lax.optimization_barrier(arguments)
+
     def hinted(*arguments: Any) -> Result:
-        leaves, tree = jax.tree.flatten(jax.jit(function)(*arguments))
+        leaves, tree = jax.tree.flatten(jax.jit(using_every_argument)(*arguments))
         # The hint attaches to the call that made a value, so one value is enough.
         leaves[0] = set_xla_metadata(leaves[0], inlineable="false", xla_cpu_small_call="true")
-        return jax.tree.unflatten(tree, leaves)
+        return jax.tree.unflatten(tree, leaves)[0]
 
+    if not _HINT_IS_TESTED:
+        return function(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=hinted, default=function)

@@ -6,6 +6,7 @@ squared error: that is what makes each reweighted step a step uphill.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,11 @@ def cauchy(squared_error: Array, width: Array) -> Array:
 
 def gaussian(squared_error: Array, width: Array) -> Array:
     return jnp.exp(squared_error * (-0.5 / width**2))
+
+
+def quadratic(squared_error: Array, width: Array) -> Array:
+    """Least squares as a kernel: every error keeps its full weight."""
+    return -squared_error / width
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +55,13 @@ class Mixture:
         """The slope of weight × error against the error. Newton's method uses it for the weight."""
         slope = _elementwise_slope(self.weight, squared_error)
         return self.weight(squared_error) + 2 * squared_error * slope
+
+
+class Criterion(NamedTuple):
+    """The kernels for errors of the forecast and of the readings, both normalised."""
+
+    prior: Mixture
+    readings: Mixture
 
 
 def _elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:

@@ -55,5 +55,12 @@ def tangent(
     function: Function, mean: Float[Array, " n"], root: Float[Array, "n n"], params: Params
 ) -> Linear:
     """The first-order expansion of the extended Kalman filter."""
-    value, derivative = jax.linearize(function, mean)
-    return Linear(value, jax.vmap(derivative)(root), None)
+    return Linear(*differentiate(function, mean, root), None)
+
+
+def differentiate(
+    function: Function, point: Float[Array, " n"], directions: Float[Array, "k n"]
+) -> tuple[Float[Array, " m"], Float[Array, "k m"]]:
+    """A function's value, and its slope along each direction."""
+    value, derivative = jax.linearize(function, point)
+    return value, jax.vmap(derivative)(directions)

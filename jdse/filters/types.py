@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -56,6 +57,11 @@ class Reading(NamedTuple):
     elapsed: Scalar = 1.0
 
 
+class Gaussian(NamedTuple):
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+
 class State(NamedTuple):
     """The estimate, and whatever else the filter carries from step to step."""
 
@@ -86,3 +92,9 @@ class Info(NamedTuple):
             jnp.where(missing, 0, self.weight),
             jnp.where(missing, jnp.nan, self.residual),
         )
+
+
+def as_vector(values: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+    vector = jnp.asarray(values)
+    chex.assert_rank(vector, 1)
+    return vector.astype(jnp.result_type(vector, float))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jdse.filters.kernels import Mixture
+from jdse.filters.kernels import Criterion
 from jdse.filters.linalg import diagonal, forward_solve, gram, inverse
-from jdse.filters.solvers import Solver, fixed_point, weights
+from jdse.filters.solvers import Solver, fixed_point
 from jdse.filters.types import Info, Params
 from jdse.filters.whiten import Regression
 
@@ -20,7 +20,7 @@ class Posterior(NamedTuple):
 
 def kalman_update(regression: Regression) -> Posterior:
     """The textbook update, in information form: no matrix has the order of the readings."""
-    forecast, root, slope, bend, innovation, _ = regression
+    forecast, root, slope, bend, innovation, *_ = regression
     n = len(forecast)
     identity = jnp.eye(n, dtype=root.dtype)
     if bend is None:
@@ -36,18 +36,18 @@ def kalman_update(regression: Regression) -> Posterior:
 
     solved = forward_solve(information, jnp.c_[root, evidence])
     cov_and_move = gram(solved.T)
-    residual = innovation - evidence @ inverse(information) @ slope
+    residual = regression.residual(evidence @ inverse(information))
     info = Info(jnp.int32(1), jnp.bool_(True), jnp.ones_like(innovation), residual)
     return Posterior(forecast + cov_and_move[n, :n], cov_and_move[:n, :n], info)
 
 
 def correntropy_update(
-    regression: Regression, mixture: Mixture, solver: Solver, params: Params
+    regression: Regression, criterion: Criterion, solver: Solver, params: Params
 ) -> Posterior:
     """The maximum of Eq. 30, with the covariance of Eq. 44."""
-    forecast, root, slope, _, innovation, _ = regression
-    solution = fixed_point(solver, regression, mixture, params.tol, params.max_iter)
-    prior_weight, weight = weights(regression, mixture, solution.weighed_at)
+    forecast, root, slope, *_ = regression
+    solution = fixed_point(solver, regression, criterion, params.tol, params.max_iter)
+    prior_weight, weight = regression.weights(criterion, solution.weighed_at)
 
     # Where nothing has any weight, a trace of the prior's keeps the forecast's covariance.
     prior_weight = prior_weight + jnp.finfo(root.dtype).eps ** 0.5
@@ -55,5 +55,5 @@ def correntropy_update(
     response = root.T @ inverse(diagonal(prior_weight) + weighted @ slope.T)
     cov = gram(response * prior_weight) + gram(response @ weighted)
 
-    info = Info(solution.iterations, solution.converged, weight, innovation - solution.z @ slope)
+    info = Info(solution.iterations, solution.converged, weight, regression.residual(solution.z))
     return Posterior(forecast + solution.z @ root, cov, info)

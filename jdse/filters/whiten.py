@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jdse.filters.kernels import Criterion
 from jdse.filters.linalg import forward_solve
 from jdse.filters.linearise import Linear
 from jdse.filters.types import Params, Reading
@@ -16,7 +19,8 @@ _EXACT_FRACTION = 1e-4
 class Regression(NamedTuple):
     """innovation ≈ z @ slope and 0 ≈ z, where the state is forecast + z @ root.
 
-    A missing reading's column is zero, so it has no say.
+    A missing reading's column is zero, so it has no say. `doubt` scales the squared errors that the
+    kernel sees, and is 0 for an exact reading, which is never rejected.
     """
 
     forecast: Float[Array, " n"]
@@ -24,11 +28,23 @@ class Regression(NamedTuple):
     slope: Float[Array, "n m"]
     bend: Float[Array, "n m"] | None
     innovation: Float[Array, " m"]
-    exact: Bool[Array, " m"] | None
+    doubt: Float[Array, " m"] | None
+    whitener: Float[Array, " m"] | Float[Array, "m m"]
 
-    def squared(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The squared errors that a kernel sees. It never doubts an exact reading."""
-        return residual**2 if self.exact is None else jnp.where(self.exact, 0, residual**2)
+    def scale_readings(self, errors: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Errors in the readings' units as errors in σ, with 0 for the missing."""
+        return _whitened_errors(errors.astype(self.root.dtype), self.whitener)
+
+    def residual(self, z: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.innovation - z @ self.slope
+
+    def squared(self, residual: Float[Array, "... m"]) -> Float[Array, "... m"]:
+        return residual**2 if self.doubt is None else self.doubt * residual**2
+
+    def weights(self, criterion: Criterion, z: Float[Array, " n"]) -> tuple[Array, Array]:
+        """Θ_P and Θ_R (Eqs. 37 and 38)."""
+        squared = self.squared(self.residual(z))
+        return criterion.prior.weight(z**2), criterion.readings.weight(squared)
 
 
 def as_reading(reading: Reading | Array) -> Reading:
@@ -40,24 +56,31 @@ def as_reading(reading: Reading | Array) -> Reading:
 def whiten(
     forecast: Array, root: Array, linear: Linear, reading: Reading, params: Params
 ) -> Regression:
+    chex.assert_equal_shape([linear.value, reading.value])
     present = ~jnp.isnan(reading.value)
-    innovation = jnp.where(present, reading.value - linear.value, 0).astype(forecast.dtype)
+    innovation = (reading.value - linear.value).astype(forecast.dtype)
     given = params.reading_cov if reading.variance is None else reading.variance
-    cov = jnp.asarray(given, forecast.dtype)
-    exact = None if reading.variance is None else present & (cov == 0)
-    if exact is not None:
-        spread = jnp.sum(linear.slope**2, axis=0) + innovation**2 + jnp.finfo(cov.dtype).eps ** 2
-        cov = jnp.where(exact, _EXACT_FRACTION**2 * spread, cov)
+    cov, doubt = jnp.asarray(given, forecast.dtype), None
+    if reading.variance is not None:
+        spread = jnp.sum(linear.slope**2, axis=0) + jnp.finfo(cov.dtype).eps
+        doubt = (cov != 0).astype(cov.dtype)
+        cov = jnp.where(cov == 0, _EXACT_FRACTION**2 * spread, cov)
 
-    def scaled(rows: Array) -> Array:
-        if cov.ndim < 2:
-            return rows * jnp.where(present, jnp.where(present, cov, 1) ** -0.5, 0)
-        cov_present = jnp.where(
-            jnp.outer(present, present), cov, jnp.eye(len(cov), dtype=cov.dtype)
-        )
-        return forward_solve(cov_present, jnp.where(present, rows, 0).T).T
+    if cov.ndim < 2:
+        whitener = jnp.where(present, jax.lax.rsqrt(jnp.where(present, cov, 1)), 0)
+    else:
+        identity = jnp.eye(len(cov), dtype=cov.dtype)
+        among_present = jnp.where(jnp.outer(present, present), cov, identity)
+        whitener = forward_solve(among_present, identity).T * present
+    bend = None if linear.bend is None else _whitened(linear.bend, whitener)
+    slope, innovation = _whitened(linear.slope, whitener), _whitened_errors(innovation, whitener)
+    return Regression(forecast, root, slope, bend, innovation, doubt, whitener)
 
-    bend = None if linear.bend is None else scaled(linear.bend)
-    return Regression(
-        forecast, root, scaled(linear.slope), bend, scaled(innovation[None])[0], exact
-    )
+
+def _whitened(rows: Float[Array, "... m"], whitener: Array) -> Float[Array, "... m"]:
+    return rows * whitener if whitener.ndim == 1 else rows @ whitener
+
+
+def _whitened_errors(errors: Float[Array, " m"], whitener: Array) -> Float[Array, " m"]:
+    is_missing = (whitener if whitener.ndim == 1 else jnp.diag(whitener)) == 0
+    return _whitened(jnp.where(is_missing, 0, errors), whitener)

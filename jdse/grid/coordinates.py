@@ -6,9 +6,9 @@ Loads change independently in these, while in voltage coordinates one load moves
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jdse.grid.measurement import measurement_function
+from jdse.grid.measurement import Measurement, measurement_function
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
 from jdse.grid.state import free_nodes
@@ -25,18 +25,22 @@ def flow_inputs(grid: Grid) -> Meters:
 
 
 def with_scaled_power(
-    grid: Grid, state: Float[np.ndarray, " n"], node: int, factor: float
+    grid: Grid, state: Float[np.ndarray, " n"], factor: Float[np.ndarray, " nodes"]
 ) -> Float[np.ndarray, " n"] | None:
-    """The power flow with one node's power scaled, or None if it has no solution."""
+    """The power flow with each node's power scaled, or None if it has no solution."""
     inputs = flow_inputs(grid)
-    scaled = (inputs.port == node) & (inputs.quantity != "v")
     with jax.enable_x64(True):
         read = measurement_function(grid, inputs)
-        target = read(jnp.asarray(state)) * np.where(scaled, factor, 1)
-        newton = jax.jit(lambda x: jnp.linalg.solve(jax.jacfwd(read)(x), target - read(x)))
+        scale = np.where(inputs.quantity == "v", 1, factor[inputs.port])
+        start = state
         for _ in range(_MOST_ITERATIONS):
-            move = np.asarray(newton(state))
+            move = np.asarray(_newton_step(read, start, scale, state))
             state = state + move
             if np.abs(move).max() < 1e-10:
                 return state
     return None
+
+
+@jax.jit
+def _newton_step(read: Measurement, start: Array, scale: Array, state: Array) -> Array:
+    return jnp.linalg.solve(jax.jacfwd(read)(state), scale * read(start) - read(state))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jdse.grid.network import DEAD, Grid
 
@@ -27,14 +27,14 @@ class Meters(NamedTuple):
         return cls(quantity, np.concatenate([ports for _, ports in groups]).astype(int))
 
 
-def end_ports(grid: Grid, sides: tuple[str, ...]) -> Int[np.ndarray, " k"]:
-    """The ports of the live branch ends on the given sides."""
-    chosen = grid.ends["side"].isin(sides) & (grid.ends["node"] != DEAD)
-    return grid.nodes + np.flatnonzero(chosen)
+def first_ends(grid: Grid) -> Bool[np.ndarray, " ends"]:
+    """Marks each branch's from end, whatever its side is called."""
+    return ~grid.ends.duplicated(["element_type", "element"]).to_numpy()
 
 
 def paper_meters(grid: Grid) -> Meters:
     """|V|, P and Q at every node, and P and Q at every branch's from end."""
     nodes = np.arange(grid.nodes)
-    ports = np.concatenate([nodes, end_ports(grid, ("from", "hv"))])
+    ends = np.flatnonzero(first_ends(grid) & (grid.ends["node"] != DEAD))
+    ports = np.concatenate([nodes, grid.nodes + ends])
     return Meters.at(("v", nodes), ("p", ports), ("q", ports))

@@ -37,7 +37,8 @@ class Grid:
         buses: Indexed by the user's bus numbers, with columns `node`, `name`, `base_kv` (NaN if
             unknown) and `passive`.
         ends: A row per branch end, with columns `element_type`, `element`, `side`, `name`,
-            `bus`, `node` and `base_kv`. A branch's from (or hv) end comes first.
+            `bus`, `node` and `base_kv`. A branch's from end comes first: for a transformer the
+            hv end, unless the network's origin says otherwise.
     """
 
     name: str

@@ -59,7 +59,8 @@ def load_effects(grid: Grid, scenario: Scenario, steps: int) -> tuple[np.ndarray
             event.va_shift_degree
         )
         if event.load_factor != 1:
-            changed = with_scaled_power(grid, loaded, node, event.load_factor)
+            scale = np.where(np.arange(grid.nodes) == node, event.load_factor, 1)
+            changed = with_scaled_power(grid, loaded, scale)
             if changed is None:
                 raise InputError(f"{event.place}: with this load_factor no power flow exists")
             shift[at_step] += changed - loaded

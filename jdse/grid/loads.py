@@ -1,0 +1,71 @@
+"""A first guess, from the network alone, at how its power-flow inputs move between frames."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jdse.grid.coordinates import flow_inputs, with_scaled_power
+from jdse.grid.network import Grid, Role
+from jdse.grid.state import free_nodes, start_state
+
+# Steps, relative to a node's power: of P or Q alone, of both, of every node, of every consumer.
+_OWN_STEP, _NODE_STEP, _GRID_STEP, _CONSUMER_STEP = 0.03, 0.03, 0.05, 0.025
+# Steps of one voltage set point and of all together, and the doubt about the first, in p.u.
+_SET_POINT_STEP, _VOLTAGE_LEVEL_STEP, _SET_POINT_DOUBT = 3e-4, 1e-3, 0.03
+# What is left of a usual node's power at a node with nothing connected.
+_PASSIVE_SHARE = 1e-3
+# No usual load is more than this share of its node's short-circuit power.
+_SHORT_CIRCUIT_SHARE = 0.05
+
+
+class LoadModel(NamedTuple):
+    """The start as a state; the rest in the order of `flow_inputs`."""
+
+    start: Float[np.ndarray, " n"]
+    start_variance: Float[np.ndarray, " n"]
+    step_variance: Float[np.ndarray, " n"]
+    groups: Float[np.ndarray, "groups n"]
+
+
+def load_model(grid: Grid) -> LoadModel:
+    inputs = flow_inputs(grid)
+    node, is_power = inputs.port, inputs.quantity != "v"
+    power = grid.voltage * np.conj(grid.admittance @ grid.voltage)
+    size = power_sizes(grid)
+
+    start, passive = start_state(grid), grid.passive & (grid.role == Role.LOAD)
+    doubt = np.where(passive, _OWN_STEP * size, size)
+    # Voltages rounded for a file leave some power at nodes that have none.
+    if np.any(np.abs(power[passive]) > doubt[passive]):
+        mended = with_scaled_power(grid, start, 1.0 * ~passive)
+        start, doubt = (start, doubt + np.abs(power)) if mended is None else (mended, doubt)
+
+    moving = is_power & ~passive[node]
+    loads = np.flatnonzero(~passive & (grid.role == Role.LOAD))
+    groups = [
+        _NODE_STEP * (moving & (node == loads[:, None])),
+        _GRID_STEP * moving,
+        _CONSUMER_STEP * (moving & (power.real[node] < 0)),
+        _VOLTAGE_LEVEL_STEP * ~is_power,
+    ]
+    return LoadModel(
+        start,
+        np.where(is_power, doubt[node], _SET_POINT_DOUBT) ** 2,
+        np.where(is_power, _OWN_STEP * size[node], _SET_POINT_STEP) ** 2,
+        np.vstack(groups),
+    )
+
+
+def power_sizes(grid: Grid) -> Float[np.ndarray, " nodes"]:
+    """The scale of each node's power, also where the network states none."""
+    stated = np.abs(grid.voltage * np.conj(grid.admittance @ grid.voltage))
+    free = free_nodes(grid)
+    impedance = np.linalg.pinv(grid.admittance[free][:, free].toarray()).diagonal()
+    bearable = np.ones(grid.nodes)
+    bearable[free] = _SHORT_CIRCUIT_SHARE / np.maximum(np.abs(impedance), 1e-12)
+
+    is_stated = ~grid.passive & (stated > 1e-5 * bearable) & (grid.role != Role.SLACK)
+    usual = np.minimum(bearable, np.median(stated[is_stated]) if is_stated.any() else np.inf)
+    unstated = np.where(grid.passive & (grid.role == Role.LOAD), _PASSIVE_SHARE, 1) * usual
+    return np.where(is_stated, stated + 0.1 * usual, unstated)
