@@ -7,12 +7,11 @@ from jdse.grid.state import split_state
 from jdse.io.example import example_network, make_recording
 from jdse.io.tables import ReadOptions
 from jdse.studies.devices import computing
+from jdse.studies.problem import load_problem
 from jdse.studies.tuning import tune
 from jdse.studies.tuning.holdout import CAP, capped, deal_folds
 
-problems = pytest.importorskip("jdse.studies.problem")
-
-FILTER = "ckmmc-ukf"
+FILTER = "adaptive-ckmmc"
 # Kernels this wide reject no bad data.
 POOR = {"sigma1": 1e6, "sigma2": 1e6}
 
@@ -62,7 +61,7 @@ def test_tuning_without_truth_recovers_from_poor_parameters(net, recording):
         return np.sqrt(np.mean((by_bus.reshape(-1, 2) - truth) ** 2, axis=0))
 
     with computing():
-        problem = problems.load_problem(net, recording.readings, None, ReadOptions())
+        problem = load_problem(net, recording.readings, None, ReadOptions())
         tuned, poor = true_errors(tuning.params), true_errors(tuning.start)
     assert (tuned < poor).all()
     assert tuned[1] < 0.75 * poor[1]

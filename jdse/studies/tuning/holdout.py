@@ -1,7 +1,6 @@
 """Trials without truth: a filter predicts readings that were hidden from it."""
 
-import os
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,9 @@ from jdse.filters.settings import Settings
 from jdse.filters.types import Function, Params, Reading, State
 from jdse.studies.footprint import run_bytes
 from jdse.studies.montecarlo import require_count
+from jdse.studies.problem import Problem
 from jdse.studies.tuning.budget import Budget
 from jdse.studies.tuning.trials import Task, Trials, fresh_runs, search_runs, with_values
-
-if TYPE_CHECKING:
-    from jdse.studies.problem import Problem
 
 # However far a reading is from its prediction, it counts as no more than this many σ.
 CAP = 4.0
@@ -60,13 +57,7 @@ def hidden_errors(holdout: Holdout, task: Task) -> Float[Array, "1 1"]:
 
 
 def holdout_trials(
-    problem: "Problem",
-    source: object,
-    name: str,
-    settings: Settings,
-    budget: Budget,
-    steps: int | None,
-    seed: int,
+    problem: Problem, name: str, settings: Settings, budget: Budget, steps: int | None, seed: int
 ) -> Trials:
     filter, params, start = problem.setup(name, settings)
     states, meters = len(start.mean), problem.readings.value.shape[1]
@@ -75,7 +66,6 @@ def holdout_trials(
     numbers = np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)]
     # An exact reading has no σ to measure a miss in, so it is always shown.
     fold = deal_folds(np.isfinite(readings.value) & (readings.variance > 0), numbers, seed)
-    place = os.fspath(source) if isinstance(source, str | os.PathLike) else "a table"
     return Trials(
         work=hidden_errors,
         shared=jax.device_get(Holdout(filter, params, start, problem.measure, readings, fold)),
@@ -84,7 +74,7 @@ def holdout_trials(
         steps=frames,
         run_bytes=run_bytes(states, meters, frames),
         assumed={"q": float(np.max(params.process_cov))} if name in PAPER_FILTERS else {},
-        description={"readings": place, "steps": frames},
+        description={"readings": problem.recording.source, "steps": frames},
     )
 
 

@@ -12,6 +12,7 @@ from jdse.io.tables import ReadOptions, TableSource
 from jdse.studies.choices import choose
 from jdse.studies.devices import computing
 from jdse.studies.montecarlo import Experiment
+from jdse.studies.problem import load_problem
 from jdse.studies.progress import Progress, silent
 from jdse.studies.tuning.budget import Budget
 from jdse.studies.tuning.holdout import holdout_trials
@@ -86,12 +87,10 @@ def tune(
             experiment = Experiment.prepare(grid, plan, steps, seed, variance, machine)
             trials = simulated_trials(experiment, name, start)
         else:
-            from jdse.studies.problem import load_problem
-
             problem = load_problem(network, readings, meters, options)
             grid = problem.grid
             budget = Budget.plan(optimizer, state_size(grid), of_recording=True, **counts)
-            trials = holdout_trials(problem, readings, name, start, budget, steps, seed)
+            trials = holdout_trials(problem, name, start, budget, steps, seed)
 
         searched = search_bounds(name, trials.assumed | start, settings or {}, bounds or {})
         start |= {key: trials.assumed[key] for key in searched if key not in start}
