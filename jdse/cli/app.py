@@ -9,7 +9,10 @@ from typing import Any
 
 import click
 
+from jdse.cli.check import check
 from jdse.cli.display import say
+from jdse.cli.estimate import estimate
+from jdse.cli.example import example
 from jdse.cli.simulate import simulate
 from jdse.cli.tune import tune
 from jdse.errors import ComputationError, InputError, JdseWarning
@@ -18,7 +21,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[simulate, tune],
+    commands=[estimate, check, example, simulate, tune],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
     epilog="\b\nExample:\n  jdse simulate ieee14",
 )

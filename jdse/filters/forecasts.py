@@ -34,7 +34,7 @@ class Holt:
         level = upsilon * state.mean + (1 - upsilon) * (old.level + old.trend)  # Eq. 3
         trend = theta * (level - old.level) + (1 - theta) * old.trend  # Eq. 4
         # Eq. 2 is linear in the state, so Eq. 14 needs no sigma points.
-        slope = upsilon * (1 + theta)
+        slope = jnp.asarray(upsilon * (1 + theta))
         cov = slope**2 * state.cov + as_matrix(params.process_cov, level)
         return State(level + trend, cov, HoltMemory(level, trend)), slope * state.cov
 

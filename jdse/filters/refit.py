@@ -123,7 +123,7 @@ def refit(problem: Problem, start: Fit) -> Fit:
         return (counted[0] < _MOST_LINEARISATIONS) & (counted[1].mismatch >= AGREED)
 
     unknown = jnp.full_like(start.mismatch, jnp.inf)
-    return lax.while_loop(unsettled, once_more, (0, start._replace(mismatch=unknown)))[1]
+    return lax.while_loop(unsettled, once_more, (jnp.int32(0), start._replace(mismatch=unknown)))[1]
 
 
 def _mismatch(problem: Problem, local: Local, z: Array) -> Array:

@@ -31,7 +31,7 @@ def smooth(
     def at(step: Array | int) -> State:
         return jax.tree.map(lambda leaf: leaf[step], states)
 
-    def back(later: Gaussian, step: Array) -> tuple[Gaussian, tuple[Array, Array]]:
+    def back(later: Gaussian, step: Array) -> tuple[Gaussian, Array]:
         state = at(step)
         own = filter.belief(state)
         forecast, cross_cov = filter.forecast_between(params, state, at(step + 1))
@@ -41,9 +41,9 @@ def smooth(
             own.cov + gain @ (later.cov - forecast.cov) @ gain.T,
         )
         mean, cov = filter.as_state(belief, state)
-        return belief, (mean, jnp.diag(cov))
+        return belief, jnp.stack([mean, jnp.diag(cov)])
 
     last, earlier = at(-1), jnp.arange(len(states.mean) - 1)
-    _, (mean, variance) = jax.lax.scan(back, filter.belief(last), earlier, reverse=True)
-    variance = jnp.vstack([variance, jnp.diag(last.cov)])
-    return jnp.vstack([mean, last.mean]), jnp.sqrt(jnp.maximum(variance, 0))
+    _, moments = jax.lax.scan(back, filter.belief(last), earlier, reverse=True)
+    variance = jnp.vstack([moments[:, 1], jnp.diag(last.cov)])
+    return jnp.vstack([moments[:, 0], last.mean]), jnp.sqrt(jnp.maximum(variance, 0))

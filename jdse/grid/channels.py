@@ -4,21 +4,27 @@ Buses joined by closed switches are one node, and only its total power is a func
 voltages. So, as in pandapower, the P or Q readings of its buses are summed.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
+
+_AS_GOOD_AS_EXACT = 1e-60
+
+BusPowerMeter = tuple[str, int]
+"""`p` or `q`, and the bus."""
 
 
 class Channels(NamedTuple):
     """Readings that the model can predict. `of_meter` gives each user's meter its channel.
 
     Attributes:
+        seen: The parts of sums that have been read so far.
         incomplete: How many readings went unused because another part of their sum was missing.
         unmetered: Buses that draw power but never had a part in their node's sum.
     """
@@ -27,60 +33,66 @@ class Channels(NamedTuple):
     values: Float[np.ndarray, "frames channels"]
     variance: Float[np.ndarray, "frames channels"]
     of_meter: Int[np.ndarray, " meters"]
+    seen: frozenset[BusPowerMeter]
     incomplete: int
     unmetered: list[int]
 
-
-def channels(grid: Grid, recording: Recording, seen_before: np.ndarray | bool = False) -> Channels:
-    """`seen_before` marks the meters that had a reading before this recording began."""
-    table = recording.meters
-    meters = Meters.of(table)
-    values, variance = _unwrapped(grid, meters, recording.values), recording.std**2
-    is_bus_power = (meters.port < grid.nodes) & np.isin(meters.quantity, ("p", "q"))
-    live = grid.buses["node"]
-    on_fused = is_bus_power & np.isin(meters.port, live[live.duplicated()])
-
-    leader, incomplete, unmetered = np.arange(len(table)), 0, set()
-    seen = np.broadcast_to(seen_before, len(table))
-    for (_, node), group in table[on_fused].groupby(["measurement_type", "port"]):
-        columns = table.index.get_indexer(group.index)
-        drawing = grid.buses.index[(live == node) & ~grid.buses["passive"]]
-        unmetered |= set(drawing) - set(group["element"])
-        total, spread, lost = _summed(
-            values[:, columns], variance[:, columns], group["element"], drawing, seen[columns]
+    def padded(self, count: int) -> "Channels":
+        """With silent channels added, up to a count."""
+        more = count - len(self.meters.port)
+        quantity, port = self.meters
+        return self._replace(
+            meters=Meters(np.r_[quantity, np.full(more, "v")], np.r_[port, np.zeros(more, int)]),
+            values=np.pad(self.values, ((0, 0), (0, more)), constant_values=np.nan),
+            variance=np.pad(self.variance, ((0, 0), (0, more)), constant_values=1),
         )
-        values[:, columns[0]], variance[:, columns[0]] = total, spread
-        leader[columns], incomplete = columns[0], incomplete + lost
+
+
+def channels(
+    grid: Grid, recording: Recording, seen: frozenset[BusPowerMeter] = frozenset()
+) -> Channels:
+    """`seen` is that of the frames before this recording, if it carries on from others."""
+    meters, bus = Meters.of(recording.meters), recording.meters["element"].to_numpy()
+    values, variance = _unwrapped(grid, meters, recording.values), recording.std**2
+    node_of = grid.buses["node"]
+    shared_nodes = node_of[node_of.duplicated()].unique()
+
+    leader, incomplete, unmetered = np.arange(len(bus)), 0, set()
+    for quantity, node in itertools.product(("p", "q"), shared_nodes):
+        columns = np.flatnonzero((meters.quantity == quantity) & (meters.port == node))
+        if not len(columns):
+            continue
+        buses = grid.buses[node_of == node]
+        member = bus[columns, None] == buses.index.to_numpy()
+        has, total, spread = _summed(values[:, columns], variance[:, columns], member)
+
+        # A frame's sum stands if it lacks no bus that draws power and has been read by then.
+        earlier = np.array([(quantity, each) in seen for each in buses.index])
+        known, draws = np.logical_or.accumulate(has) | earlier, ~buses["passive"].to_numpy(bool)
+        whole = has.any(axis=1) & ~np.any(known & draws & ~has, axis=1)
+        incomplete += int(np.isfinite(values[~whole][:, columns]).sum())
+        unmetered |= set(buses.index[draws & ~known[-1]])
+        seen |= {(quantity, int(each)) for each in buses.index[known[-1]]}
+        first = leader[columns] = columns[0]
+        values[:, first], variance[:, first] = np.where(whole, total, np.nan), spread
 
     kept, of_meter = np.unique(leader, return_inverse=True)
-    if len(kept) < len(table):
-        meters, values, variance = (
-            Meters(*(m[kept] for m in meters)),
-            values[:, kept],
-            variance[:, kept],
-        )
+    values, variance = values[:, kept], variance[:, kept]
     variance[np.isnan(values)] = 1
-    return Channels(meters, values, variance, of_meter, incomplete, sorted(unmetered))
+    meters = Meters(meters.quantity[kept], meters.port[kept])
+    return Channels(meters, values, variance, of_meter, seen, incomplete, sorted(unmetered))
 
 
 def _summed(
-    values: np.ndarray, variance: np.ndarray, bus: pd.Series, drawing: pd.Index, seen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The sum over the buses of each one's weighted mean, its variance, and the readings lost."""
-    present = ~np.isnan(values)
-    buses, which = np.unique(bus, return_inverse=True)
-    member = np.eye(len(buses))[which]
-    weight = np.where(present, 1 / np.maximum(variance, 1e-60), 0)
-    has = present @ member > 0
+    values: np.ndarray, variance: np.ndarray, member: Bool[np.ndarray, "meters buses"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which buses were read, the sum of each one's weighted mean, and that sum's variance."""
+    weight = np.where(np.isnan(values), 0, 1 / np.maximum(variance, _AS_GOOD_AS_EXACT))
+    has = weight @ member > 0
     bus_variance = has / np.where(has, weight @ member, 1)
     total = np.sum((weight * np.nan_to_num(values)) @ member * bus_variance, axis=1)
     spread = bus_variance.sum(axis=1)
-
-    # A frame's sum stands if it lacks no bus that draws power and has been read by then.
-    expected = (np.logical_or.accumulate(has) | (seen @ member > 0)) & np.isin(buses, drawing)
-    whole = has.any(axis=1) & ~np.any(expected & ~has, axis=1)
-    lost = int(present[~whole].sum())
-    return np.where(whole, total, np.nan), np.where(spread < 1e-50, 0, spread), lost
+    return has, total, np.where(spread < 1e10 * _AS_GOOD_AS_EXACT, 0, spread)
 
 
 def _unwrapped(grid: Grid, meters: Meters, values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from jdse.grid.network import Grid, Role
 from jdse.grid.state import free_nodes, start_state
 
 # Steps, relative to a node's power: of P or Q alone, of both, of every node, of every consumer.
-_OWN_STEP, _NODE_STEP, _GRID_STEP, _CONSUMER_STEP = 0.03, 0.03, 0.05, 0.025
+_OWN_STEP, _NODE_STEP, _GRID_STEP, _CONSUMER_STEP = 0.07, 0.1, 0.1, 0.05
 # Steps of one voltage set point and of all together, and the doubt about the first, in p.u.
 _SET_POINT_STEP, _VOLTAGE_LEVEL_STEP, _SET_POINT_DOUBT = 3e-4, 1e-3, 0.03
 # What is left of a usual node's power at a node with nothing connected.

@@ -73,10 +73,14 @@ class Measurement:
         return value.reshape(self.kind.shape + state.shape[1:])
 
 
-def measurement_function(grid: Grid, meters: Meters) -> Measurement:
-    """The function for these meters, in JAX's current default precision."""
+def measurement_function(grid: Grid, meters: Meters, any_meters: bool = False) -> Measurement:
+    """The function for these meters, in JAX's current default precision.
+
+    With `any_meters` its shape depends on their number alone, so other meters do not recompile.
+    """
     kind = np.array([_KINDS[quantity] for quantity in meters.quantity], int)
-    ports, port = np.unique(meters.port, return_inverse=True)
+    ports = np.arange(len(grid.port_node)) if any_meters else np.unique(meters.port)
+    port = np.searchsorted(ports, meters.port)
     admittance = grid.port_admittance[ports].toarray()
     node = grid.port_node[meters.port]
 
@@ -91,7 +95,7 @@ def measurement_function(grid: Grid, meters: Meters) -> Measurement:
         kind=jnp.asarray(kind, jnp.int32),
         node=jnp.asarray(node, jnp.int32),
         port=jnp.asarray(port, jnp.int32),
-        has_currents=bool(np.any(kind == _CURRENT)),
+        has_currents=any_meters or bool(np.any(kind == _CURRENT)),
     )
 
 

@@ -6,8 +6,7 @@ from jaxtyping import Bool
 from scipy import linalg
 
 from jdse.grid.coordinates import flow_inputs
-from jdse.grid.measurement import measurement_function
-from jdse.grid.meters import Meters
+from jdse.grid.measurement import Measurement, measurement_function
 from jdse.grid.network import Grid, Role
 from jdse.grid.state import split_state, start_state
 
@@ -17,35 +16,32 @@ _FAINT, _FAINTER = 1e-9, 1e-11
 
 
 class Observability:
-    """A linear analysis near the solved case, in power-flow coordinates.
+    """A linear analysis near the solved case, in power-flow coordinates. It needs float64.
 
     With `zero_injections`, nodes with nothing connected are known to draw no power.
     """
 
-    def __init__(self, grid: Grid, meters: Meters, zero_injections: bool) -> None:
-        inputs = flow_inputs(grid)
+    def __init__(self, grid: Grid, zero_injections: bool) -> None:
+        inputs, start = flow_inputs(grid), start_state(grid)
         # A little off the solved case, where a branch may happen to carry no current.
-        start = start_state(grid)
-        point = start + 1e-7 * np.random.default_rng(0).standard_normal(len(start))
-        with jax.enable_x64(True):
-            to_inputs = np.asarray(_jacobian(measurement_function(grid, inputs), point))
-            to_readings = np.asarray(_jacobian(measurement_function(grid, meters), point))
+        self._point = start + 1e-7 * np.random.default_rng(0).standard_normal(len(start))
+        to_inputs = _jacobian(measurement_function(grid, inputs), self._point)
         self._grid, self._to_state = grid, np.linalg.pinv(to_inputs, rcond=1e-14)
-        rows = to_readings @ self._to_state
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        self._rows = rows / np.where(lengths > 0, lengths, 1)
         is_idle = grid.passive & (grid.role == Role.LOAD)
         self._known = 1.0 * (zero_injections & is_idle[inputs.port])
 
     def undetermined(
-        self, present: Bool[np.ndarray, "frames m"]
+        self, measure: Measurement, present: Bool[np.ndarray, "frames m"]
     ) -> Bool[np.ndarray, "frames nodes"]:
+        rows = np.asarray(_jacobian(measure, self._point)) @ self._to_state
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        rows /= np.where(lengths > 0, lengths, 1)
         packed = np.packbits(present, axis=1)
         _, first, which = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-        return np.array([self._of_frame(present[frame]) for frame in first])[which]
+        return np.array([self._left_open_by(rows[present[frame]]) for frame in first])[which]
 
-    def _of_frame(self, present: Bool[np.ndarray, " m"]) -> Bool[np.ndarray, " nodes"]:
-        information = self._rows[present].T @ self._rows[present]
+    def _left_open_by(self, rows: np.ndarray) -> Bool[np.ndarray, " nodes"]:
+        information = rows.T @ rows
 
         def root(trace: float) -> np.ndarray:
             return np.linalg.cholesky(information + np.diag(self._known + trace))

@@ -36,3 +36,12 @@ class Recording:
     values: Float[np.ndarray, "frames meters"]
     std: Float[np.ndarray, "frames meters"]
     skipped: dict[str, int] = field(default_factory=dict)
+
+
+def meter_names(meters: pd.DataFrame) -> list[str]:
+    """How messages speak of meters, such as `p at line 3 (from)`."""
+    return [
+        f"{meter.measurement_type} at {meter.element_type} {meter.element}"
+        + "".join(f" ({detail})" for detail in (meter.side, meter.tag) if detail)
+        for meter in meters.itertuples()
+    ]

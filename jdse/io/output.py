@@ -47,6 +47,11 @@ def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[object]) 
         earlier.append(path)
 
 
+def make_folder(folder: Path) -> None:
+    with _failure_reported(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+
+
 @contextmanager
 def staged(*paths: PathName | None) -> Iterator[tuple[Any, ...]]:
     """Yield a temporary `Path` for each path (None for None), to take its place on success."""

@@ -1,1 +1,5 @@
 """Figures of results. Each function returns a Matplotlib figure, and shows nothing itself."""
+
+from lazy_loader import attach_stub
+
+__getattr__, __dir__, __all__ = attach_stub(__name__, __file__)

@@ -48,14 +48,12 @@ def panels(rows: int, columns: int, size: tuple[float, float], **shared: Any) ->
 
 def legend_below(figure: Figure, columns: int = 4) -> None:
     """One legend for all the panels, outside them, where it hides nothing."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    place = "outside lower center"
-    figure.legend(
-        entries.values(), entries, loc=place, ncols=columns, frameon=False, handlelength=3
-    )
+    look: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "handlelength": 3}
+    figure.legend(entries.values(), entries, ncols=columns, **look)
 
 
 def plain(text: object) -> str:

@@ -1,7 +1,7 @@
 """Which filters to run, and with what settings, from names, parameter files and overrides."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jdse.errors import InputError, warn
 from jdse.filters.settings import Settings, applies, checked, require_filter, resolve
@@ -23,7 +23,9 @@ def choose(
     settings: Mapping[str, object] | None,
 ) -> list[Choice]:
     """Filters left unnamed are those of the parameter files, or failing that the default."""
-    sources = params if isinstance(params, list | tuple) else [] if params is None else [params]
+    sources: Any = (
+        params if isinstance(params, list | tuple) else [] if params is None else [params]
+    )
     files = [_checked_file(load_params(source)) for source in sources]
     if isinstance(filters, str):
         filters = [name.strip() for name in filters.split(",")]

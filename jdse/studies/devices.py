@@ -117,7 +117,7 @@ def over_tasks(
     shared: Any,
     tasks: Any,
 ) -> Any:
-    """`work(shared, task)` for each task, left on the devices in the order that `collect` undoes."""
+    """`work(shared, task)` for each task, in an order that `collect` undoes."""
     count = len(jax.tree.leaves(tasks)[0])
     chunks = -(-count // (len(devices) * width))
     # Tasks are dealt in turn, so that slow neighbours are shared out. The last fills any gap.

@@ -124,7 +124,8 @@ class Experiment:
         for done in range(0, runs, per_call):
             began = time.perf_counter()
             outcome = program(setup, numbers + np.uint32(done))
-            tally.add(*(part[: runs - done] for part in outcome), time.perf_counter() - began)
+            errors, iterations, unconverged = (part[: runs - done] for part in outcome)
+            tally.add(errors, iterations, unconverged, time.perf_counter() - began)
             on_runs(tally.runs)
         return tally
 

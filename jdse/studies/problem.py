@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,11 +22,9 @@ from jdse.grid.recording import Recording
 from jdse.grid.state import start_state, state_size
 from jdse.io.networks import NetworkSource, embedded_measurements, load_grid
 from jdse.io.readings import ReadOptions, load_recording
+from jdse.io.tables import TableSource
 from jdse.studies.devices import free_host_memory, require_memory
 from jdse.studies.footprint import step_bytes
-
-Table = Any
-"""A path or a DataFrame."""
 
 # The paper's Q and P₀, for filters that work in voltage coordinates.
 _PAPER_Q, _PAPER_P0 = 1e-5, 1e-4
@@ -41,10 +38,11 @@ class Problem:
     grid: Grid
     recording: Recording
     channels: Channels
+    any_meters: bool = False
 
     @cached_property
     def measure(self) -> Measurement:
-        return measurement_function(self.grid, self.channels.meters)
+        return measurement_function(self.grid, self.channels.meters, self.any_meters)
 
     @cached_property
     def readings(self) -> Reading:
@@ -57,9 +55,10 @@ class Problem:
 
 def load_problem(
     network: NetworkSource,
-    readings: Table | None,
-    meters: Table | None = None,
+    readings: TableSource | None,
+    meters: TableSource | None = None,
     options: ReadOptions | None = None,
+    quiet_on_skips: bool = False,
 ) -> Problem:
     """Without readings, a pandapower network's own measurement table is the one frame."""
     grid = load_grid(network)
@@ -68,12 +67,12 @@ def load_problem(
     needed = step_bytes(state_size(grid), len(recording.meters))
     require_memory(needed, free_host_memory(), f"for {grid.name}")
     problem = Problem(grid, recording, channels(grid, recording))
-    warn_of_unused(recording, problem.channels)
+    warn_of_unused(recording, problem.channels, quiet_on_skips)
     return problem
 
 
-def warn_of_unused(recording: Recording, summed: Channels) -> None:
-    for reason, count in unused_readings(recording, summed).items():
+def warn_of_unused(recording: Recording, summed: Channels, quiet_on_skips: bool = False) -> None:
+    for reason, count in ({} if quiet_on_skips else unused_readings(recording, summed)).items():
         warn(f"{recording.source}: skipped {count:,} readings: {reason}")
     if summed.unmetered:
         warn(

@@ -1,0 +1,94 @@
+"""`jdse estimate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jdse.cli import options
+from jdse.cli.cache import use_compile_cache
+from jdse.cli.display import aligned, progress_bar, say
+
+if TYPE_CHECKING:
+    from jdse.studies.recordings.result import Estimate
+
+_EXAMPLE = "\b\nExample:\n  jdse estimate network.json readings.csv -o states.csv --flags flags.csv"
+_WORST_METERS = 8
+
+
+@click.command(epilog=_EXAMPLE)
+@click.argument("network")
+@click.argument("readings", required=False)
+@click.option("-o", "--output", required=True, metavar="STATES.csv", help="Where the states go.")
+@click.option(
+    "--filter",
+    metavar="NAME",
+    help="adaptive-ckmmc (the default), wls, ekf, ukf, mcc-ukf, ckmc-ukf or ckmmc-ukf.",
+)
+@click.option("--flags", metavar="FLAGS.csv", help="Write the suspect readings.")
+@click.option("--undetermined", metavar="FILE", help="Write the unobservable times and buses.")
+@click.option("--smooth", is_flag=True, help="Use the later readings too.")
+@click.option("--plot", metavar="FILE", help="Plot the voltages and the flagged readings.")
+@options.params
+@options.settings
+@options.reading
+@options.device
+@options.cache
+def estimate(
+    network: str,
+    readings: str | None,
+    output: str,
+    flags: str | None,
+    undetermined: str | None,
+    plot: str | None,
+    cache: bool,
+    **job: Any,
+) -> None:
+    """Estimate every bus voltage from a recording.
+
+    NETWORK is a pandapower, MATPOWER or IEEE Common Data Format file, or a name such as ieee14.
+    READINGS is a CSV, Excel or Parquet table; without it, the network's own measurement table.
+    """
+    from jdse.io.output import check_outputs, staged, write_table
+    from jdse.plots.files import check_plot_path, save_figure
+    from jdse.studies.recordings import estimation
+
+    outputs = (output, flags, undetermined, plot)
+    check_outputs(outputs, [network, readings, job["meters"], *job["params"]])
+    check_plot_path(plot)
+    use_compile_cache(cache)
+    read_options = options.take_read_options(job)
+    with progress_bar() as progress:
+        result = estimation.estimate(
+            network, readings, options=read_options, progress=progress, **job
+        )
+
+    with staged(*outputs) as (*table_drafts, plot_draft):
+        for name, draft in zip(("states", "flags", "undetermined"), table_drafts, strict=True):
+            if draft:
+                write_table(getattr(result, name), draft)
+        if plot_draft:
+            from jdse.plots.voltages import plot_estimate
+
+            save_figure(plot_estimate(result), plot_draft)
+    say(_summary(result))
+
+
+def _summary(result: "Estimate") -> str:
+    frames, meters = result.frames, result.bad_meters
+    total = (
+        f"{result.filter}: {len(frames):,} frames, {frames['readings'].sum():,} readings, "
+        f"{frames['flagged'].sum():,} flagged"
+    )
+    if meters.empty:
+        return total
+    rows = [
+        (meter.meter, _fault(meter), f"{meter.flagged} of {meter.readings}")
+        for meter in meters.head(_WORST_METERS).itertuples()
+    ]
+    return f"{total}\n{aligned(('worst meters', 'fault', 'flagged'), rows, text_columns=2)}"
+
+
+def _fault(meter: Any) -> str:
+    if meter.fault == "bias":
+        return f"lasting bias of {meter.sigma:+.1f} σ, from {meter.first} to {meter.last}"
+    return f"{meter.fault}, up to {abs(meter.sigma):.1f} σ"

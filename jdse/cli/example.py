@@ -1,0 +1,25 @@
+"""`jdse example`."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from jdse.cli.display import say
+
+
+@click.command(epilog="\b\nExample:\n  jdse example -o demo")
+@click.option(
+    "-o", "--output", default="jdse-example", metavar="FOLDER", help="Where the files go."
+)
+@click.option("--frames", default=96, help="Quarter hours to simulate.")
+@click.option("--seed", default=0, type=click.IntRange(0), help="Fixes the loads and the noise.")
+def example(output: str, frames: int, seed: int) -> None:
+    """Write a small network, a day of readings and the truth."""
+    from jdse.io.example_files import write_example
+
+    network, readings, *others = write_example(output, frames=frames, seed=seed)
+    say(f"Wrote {', '.join(path.name for path in (network, readings, *others))} to {output}. Try:")
+    states, plot = Path(output) / "states.csv", Path(output) / "states.png"
+    command = ["jdse", "estimate", network, readings, "-o", states, "--plot", plot]
+    click.echo(shlex.join(map(str, command)))

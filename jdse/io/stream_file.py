@@ -1,0 +1,67 @@
+"""A stream's saved state: a NumPy archive of plain arrays and a JSON header, with no pickle."""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdse import limits
+from jdse.errors import InputError
+from jdse.grid.network import Grid
+from jdse.io.fields import Fields
+from jdse.io.output import check_outputs, staged
+from jdse.io.text import read_bytes
+
+FORMAT = 1
+_HEADER = "header"
+
+
+class SavedStream(NamedTuple):
+    filter: str
+    settings: dict[str, Any]
+    seconds: np.ndarray
+    seen: list[tuple[str, int]]
+    state: dict[str, np.ndarray]
+
+
+def save_stream(saved: SavedStream, grid: Grid, path: str | os.PathLike[str]) -> None:
+    header = saved._asdict() | {"seconds": saved.seconds.tolist(), "layout": _layout(grid)}
+    arrays = header.pop("state") | {_HEADER: np.array(json.dumps({"format": FORMAT} | header))}
+    check_outputs([path], [])
+    with staged(path) as (draft,), draft.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def load_stream(path: str | os.PathLike[str], grid: Grid) -> SavedStream:
+    content = io.BytesIO(read_bytes(Path(path), limits.FILE_BYTES))
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(content).infolist())
+        limits.require_at_most(unpacked, limits.UNPACKED_BYTES, "bytes unpacked", str(path))
+        content.seek(0)
+        arrays = dict(np.load(content, allow_pickle=False))
+        header = Fields(json.loads(str(arrays.pop(_HEADER))), str(path))
+        header.require_format(FORMAT)
+        saved = SavedStream(
+            str(header.get("filter")),
+            header.table("settings", None).values,
+            np.array(header.get("seconds"), float),
+            [(str(quantity), int(bus)) for quantity, bus in header.get("seen")],
+            {name: array.astype(float) for name, array in arrays.items()},
+        )
+    except InputError:
+        raise
+    except Exception as error:  # Damage can surface from zipfile, zlib, NumPy or json.
+        raise InputError(f"{path}: this is not a saved stream, or it is damaged") from error
+    if header.get("layout") != _layout(grid):
+        raise InputError(f"{path}: it was saved for other buses than those of {grid.name}")
+    return saved
+
+
+def _layout(grid: Grid) -> dict[str, list[int]]:
+    """What gives the state's entries their meaning. Impedances and taps are free to change."""
+    buses, nodes = grid.buses.index.tolist(), grid.buses["node"].tolist()
+    return {"buses": buses, "nodes": nodes, "roles": grid.role.tolist()}

@@ -1,0 +1,3 @@
+from .convergence import plot_convergence as plot_convergence
+from .errors import plot_simulation as plot_simulation
+from .voltages import plot_estimate as plot_estimate

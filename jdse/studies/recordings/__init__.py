@@ -1,0 +1,1 @@
+"""Estimating the states of a recording, whole or frame by frame."""
