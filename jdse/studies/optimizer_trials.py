@@ -80,13 +80,17 @@ def final_errors(finals: pd.DataFrame) -> pd.DataFrame:
     return errors.mask(errors <= TOLERANCE, 0.0)
 
 
-def mean_ranks(finals: pd.DataFrame) -> pd.DataFrame:
-    """Rank the optimisers within each function and seed, and average by form.
+def ranks(finals: pd.DataFrame) -> pd.DataFrame:
+    """Rank the optimisers within each function and seed.
 
     Errors that agree to within rounding, as in a shared local minimum, share their ranks.
     """
-    ranks = (final_errors(finals) / TOLERANCE).round().rank(axis="columns")
-    return ranks.groupby("form", sort=False).mean()
+    return (final_errors(finals) / TOLERANCE).round().rank(axis="columns")
+
+
+def mean_ranks(finals: pd.DataFrame) -> pd.DataFrame:
+    """The mean rank over functions and seeds, by form."""
+    return ranks(finals).groupby("form", sort=False).mean()
 
 
 def _histories(
