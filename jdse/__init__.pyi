@@ -13,6 +13,8 @@ from .filters.types import Reading as Reading
 from .filters.types import State as State
 from .io.example_files import write_example as write_example
 from .io.tables import ReadOptions as ReadOptions
+from .plots.paper.publish import reproduce as reproduce
+from .studies.cluster import join_cluster as join_cluster
 from .studies.recordings.checking import Check as Check
 from .studies.recordings.checking import check as check
 from .studies.recordings.estimation import estimate as estimate

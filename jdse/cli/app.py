@@ -10,9 +10,11 @@ from typing import Any
 import click
 
 from jdse.cli.check import check
+from jdse.cli.cluster import abandon
 from jdse.cli.display import say
 from jdse.cli.estimate import estimate
 from jdse.cli.example import example
+from jdse.cli.reproduce import reproduce
 from jdse.cli.simulate import simulate
 from jdse.cli.tune import tune
 from jdse.errors import ComputationError, InputError, JdseWarning
@@ -21,7 +23,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 @click.group(
-    commands=[estimate, check, example, simulate, tune],
+    commands=[estimate, check, example, simulate, tune, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
     epilog="\b\nExample:\n  jdse simulate ieee14",
 )
@@ -55,8 +57,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = run()
-    if status == INTERRUPTED:
-        # An ordinary exit would wait for the compiled program that is still running.
+    if status == INTERRUPTED or (status and abandon()):
+        # An ordinary exit would wait for a compiled program or a process that is still running.
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
