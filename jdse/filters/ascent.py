@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jdse.filters.fusion import as_one_kernel
+from jdse.filters.compiling import as_one_kernel
 from jdse.filters.kernels import Criterion
 from jdse.filters.linalg import diagonal, gram, inverse
 from jdse.filters.whiten import Regression

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jdse.filters.fusion import as_one_kernel
+from jdse.filters.compiling import as_one_kernel
 
 # Up to this order a compiled loop beats LAPACK, whose calls cost microseconds to set up.
 _LARGEST_SMALL = 40

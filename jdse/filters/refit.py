@@ -92,10 +92,11 @@ def narrow(
 ) -> Solution:
     """Climb with kernels that start wider by a factor, so that no good reading is locked out."""
     doubt = jnp.ones_like(regression.innovation) if regression.doubt is None else regression.doubt
+    log_widening = jnp.log(widening)
 
     def stage(number: Array, last: Solution) -> Solution:
         left = (1 - number / _NARROWING_STAGES).astype(start.dtype)
-        wider = regression._replace(doubt=doubt * jnp.power(widening, -left))
+        wider = regression._replace(doubt=doubt * jnp.exp(-left * log_widening))
         least = jnp.where(left > 0, _ROUGH_TOLERANCE, stop.least)
         solution = climb(wider, criterion, guide, stop._replace(least=least), last.z)
         return solution._replace(iterations=last.iterations + solution.iterations)

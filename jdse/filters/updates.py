@@ -51,9 +51,10 @@ def correntropy_update(
 
     # Where nothing has any weight, a trace of the prior's keeps the forecast's covariance.
     prior_weight = prior_weight + jnp.finfo(root.dtype).eps ** 0.5
-    weighted = slope * weight
-    response = root.T @ inverse(diagonal(prior_weight) + weighted @ slope.T)
-    cov = gram(response * prior_weight) + gram(response @ weighted)
+    squares = jnp.stack([weight, weight**2])[:, None, :]
+    information, noise = jnp.split((slope * squares).reshape(2 * len(root), -1) @ slope.T, 2)
+    response = root.T @ inverse(information + diagonal(prior_weight))
+    cov = response @ (noise + diagonal(prior_weight**2)) @ response.T
 
     info = Info(solution.iterations, solution.converged, weight, regression.residual(solution.z))
     return Posterior(forecast + solution.z @ root, cov, info)

@@ -16,9 +16,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
-from jdse.errors import InputError, unknown
+from jdse.errors import ComputationError, InputError, unknown
 
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _AXIS = "tasks"
 _GPU_MEMORY_SHARE = 0.5
 
@@ -153,10 +152,19 @@ class Program:
         return collect(results, self._devices, len(jax.tree.leaves(tasks)[0]))
 
 
+@contextlib.contextmanager
+def reaching_other_processes() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ComputationError(f"lost touch with another process ({error})") from error
+
+
 def collect(results: Any, devices: int, count: int) -> Any:
     def in_order(leaf: Any) -> np.ndarray:
         if not leaf.is_fully_addressable:
-            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+            with reaching_other_processes():
+                leaf = multihost_utils.process_allgather(leaf, tiled=True)
         by_device = np.asarray(leaf).reshape(devices, -1, *leaf.shape[1:])
         return by_device.swapaxes(0, 1).reshape(leaf.shape)[:count]
 

@@ -13,6 +13,9 @@ from jdse.grid.state import start_state
 from jdse.io.scenario import Component, Scenario
 from jdse.studies.events import bad_data_effects, load_effects, scenario_meters
 
+# Centres the uniform draws in (-1, 1), so that neither tail is infinite.
+_HALF_STEP = 2.0**-23
+
 
 class Noise(NamedTuple):
     """A mixture of Gaussian and Laplace components, each up to its place in [0, 1]."""
@@ -27,18 +30,24 @@ class Noise(NamedTuple):
         up_to = jnp.asarray(weight.cumsum(), jnp.float32)
         return cls(jnp.asarray(is_laplace), jnp.asarray(scale, float), up_to)
 
-    def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        # Drawn in float32, which is quicker and gives both precisions the same noise.
-        which_key, value_key = jax.random.split(key)
-        which = jax.random.uniform(which_key, shape, jnp.float32)
-        gaussian = jax.random.normal(value_key, shape, jnp.float32)
-        laplace = jax.random.laplace(value_key, shape, jnp.float32)
-        noise = jnp.zeros(shape, self.scale.dtype)
+    def shaped(self, which: Array, quantile: Array) -> Array:
+        """Noise from two uniform numbers each: one picks the component, and one the value."""
+        gaussian, laplace = _gaussian(quantile), _laplace(quantile)
+        noise = jnp.zeros(which.shape, self.scale.dtype)
         for k in reversed(range(len(self.scale))):
             chosen = (which < self.up_to[k]) | (k == len(self.scale) - 1)
             value = jnp.where(self.is_laplace[k], laplace, gaussian)
             noise = jnp.where(chosen, self.scale[k] * value, noise)
         return noise
+
+
+def _gaussian(quantile: Array) -> Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * quantile - 1 + _HALF_STEP)
+
+
+def _laplace(quantile: Array) -> Array:
+    signed = 2 * quantile - 1 + _HALF_STEP
+    return -jnp.sign(signed) * jnp.log(1 - jnp.abs(signed))
 
 
 class Run(NamedTuple):
@@ -62,20 +71,23 @@ class World(NamedTuple):
 
     def draw(self, seed: Array, number: Array) -> Run:
         """A run, which depends on the seed and its own number alone."""
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
-        start_key, process_key, reading_key = jax.random.split(key, 3)
-        error = jax.random.normal(start_key, self.solved.shape, jnp.float32)
+        (steps, n), m = self.state_shift.shape, self.reading_shift.shape[1]
+        key = jax.random.wrap_key_data(
+            jnp.stack([seed, number]).astype("uint32"), impl="threefry2x32"
+        )
+        # One draw in float32, which is quick and gives both precisions the same noise.
+        uniform = jax.random.uniform(key, (steps + 1, 2, n + m), jnp.float32)
+        error = _gaussian(uniform[0, 0, :n])
+        walk = self.process_noise.shaped(uniform[1:, 0, :n], uniform[1:, 1, :n])
+        noise = self.reading_noise.shaped(uniform[1:, 0, n:], uniform[1:, 1, n:])
 
         def advance(state: Array, change: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             noise, factor, shift = change
             state = (state + noise) * factor + shift
             return state, state
 
-        walk = self.process_noise.draw(process_key, self.state_shift.shape)
         _, truth = jax.lax.scan(advance, self.solved, (walk, self.state_factor, self.state_shift))
-        noisy = self.measure(truth.T).T + self.reading_noise.draw(
-            reading_key, self.reading_shift.shape
-        )
+        noisy = self.measure(truth.T).T + noise
         start = self.solved + jnp.sqrt(self.start_variance) * error
         return Run(start, truth, noisy * self.reading_factor + self.reading_shift)
 
