@@ -1,4 +1,4 @@
-"""Compiling a loop of small operations as one CPU kernel."""
+"""Hints that make XLA's code for a CPU faster. They change no result."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,14 +8,20 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
 
-# The hint is no stable interface of XLA, so it is given only where it has been tested.
-_HINT_IS_TESTED = jax.__version_info__[:2] == (0, 10)
+# These are no stable interface of XLA, so they are used only where they have been tested.
+_IS_TESTED = jax.__version_info__[:2] == (0, 10)
+_TESTED_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # XLA's matrix library is quick at products, but slow at the sums that it would also be given.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+COMPILER_OPTIONS: dict[str, Any] = _TESTED_OPTIONS if _IS_TESTED else {}
 
 
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function of plain array operations, without XLA's cost of dispatching each one.
 
-    On a small grid that cost is larger than the arithmetic. The hint changes no result.
+    On a small grid that cost is larger than the arithmetic.
     """
 
     def using_every_argument(*arguments: Any) -> tuple[Result, Any]:
@@ -28,6 +34,6 @@ def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
         leaves[0] = set_xla_metadata(leaves[0], inlineable="false", xla_cpu_small_call="true")
         return jax.tree.unflatten(tree, leaves)[0]
 
-    if not _HINT_IS_TESTED:
+    if not _IS_TESTED:
         return function(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=hinted, default=function)

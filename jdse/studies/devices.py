@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from jdse.errors import ComputationError, InputError, unknown
+from jdse.filters.compiling import COMPILER_OPTIONS
 
 _AXIS = "tasks"
 _GPU_MEMORY_SHARE = 0.5
