@@ -36,7 +36,6 @@ def plot_optimizers(results: Reproduction, form: str) -> Figure:
         for name, curve in curves.droplevel("function").items():
             axes.semilogy(curve, label=name, linewidth=1.2, **nth_line(_OPTIMIZER_LOOKS[name]))
         axes.set_title(f"{function}: {PROBLEMS[form, function].title}", fontsize=10)
-        axes.yaxis.set_minor_formatter(NullFormatter())
         axes.set(visible=True, xlabel="iteration")
     seeds = results.budget.optimizer_seeds
     figure.supylabel(f"best value less the minimum (no unit), down to {TOLERANCE:g}")
@@ -101,7 +100,7 @@ def _over_steps(
         number = numbers.get((grid, row))
         title = f"{grid} (the paper's Fig. {number})" if number else grid
         axes.set(xlabel="step", ylabel=f"RMSE of {_QUANTITIES[row]}", title=title)
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 4, 5, 6, 8)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
     legend_below(figure)

@@ -88,7 +88,8 @@ def _accuracy(results: Reproduction) -> Iterator[Block]:
     yield Heading("Fig. 2: the optimisers")
     yield (
         "bwb-printed is the paper's Algorithm 2, and bwb is jdse's repair of it. Most of the plain "
-        "functions have their optimum at the origin or on the diagonal; the moved ones do not."
+        "functions have their optimum at the origin or on the diagonal; the moved ones do not. "
+        "F8 and F15 have no moved form."
     )
     yield tables.rank_table(results)
     for form in ("plain", "moved"):
