@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import click
 from tqdm import tqdm
 
-from jdse.studies.progress import Progress
+from jdse.studies.progress import Progress, silent
 
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
 _SECONDS_BETWEEN_LOG_LINES = 5
@@ -18,7 +18,7 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress]:
+def progress_bar(shown: bool = True) -> Iterator[Progress]:
     """A bar on a terminal, and a line now and then in a log. It starts at the first report."""
     bars: list[tqdm] = []
     on_terminal = sys.stderr.isatty()
@@ -38,7 +38,7 @@ def progress_bar() -> Iterator[Progress]:
             click.echo(str(bar), err=True)
 
     try:
-        yield report
+        yield report if shown else silent
     finally:
         for bar in bars:
             bar.close()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jdse.cli import options
+from jdse.cli import cluster, options
 from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned, progress_bar
 from jdse.errors import ComputationError, listed
@@ -40,6 +40,7 @@ _HEADER = ("filter", "|V| ARMSE, p.u.", "angle ARMSE, rad", "iterations", "µs a
 @click.option("--plot", metavar="FILE", help="Plot the error over time (.png, .svg or .pdf).")
 @options.compute
 @options.cache
+@cluster.options
 def simulate(
     network: str,
     sweep: dict[str, str],
@@ -57,12 +58,15 @@ def simulate(
     from jdse.plots.files import check_plot_path, save_figure
     from jdse.studies import simulation
 
-    check_outputs([json_path, plot], [network, job["scenario"], *job["params"]])
-    check_plot_path(plot)
     use_compile_cache(cache)
     values = {key: [value.strip() for value in text.split(",")] for key, text in sweep.items()}
-    with progress_bar() as progress:
+    with cluster.membership(job) as is_first, progress_bar(is_first) as progress:
+        if is_first:
+            check_outputs([json_path, plot], [network, job["scenario"], *job["params"]])
+            check_plot_path(plot)
         outcome = simulation.simulate(network, sweep=values, progress=progress, **job)
+    if not is_first:
+        return
 
     click.echo(_table(outcome))
     with staged(json_path, plot) as (json_draft, plot_draft):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jdse.cli import options
+from jdse.cli import cluster, options
 from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned, progress_bar
 
@@ -64,6 +64,7 @@ _VERDICTS = {
 @options.reading
 @options.compute
 @options.cache
+@cluster.options
 def tune(output: str, plot: str | None, paper_budget: bool, cache: bool, **job: Any) -> None:
     """Find a filter's parameters, from a scenario or from your own readings.
 
@@ -81,11 +82,14 @@ def tune(output: str, plot: str | None, paper_budget: bool, cache: bool, **job: 
     job["bounds"] = {key: text.split(",") for key, text in job["bounds"].items()}
     read_options = options.take_read_options(job)
     inputs = [job.get(key) for key in ("network", "scenario", "readings", "meters", "params")]
-    check_outputs([output, plot, job["checkpoint"]], inputs)
-    check_plot_path(plot)
     use_compile_cache(cache)
-    with progress_bar() as progress:
+    with cluster.membership(job) as is_first, progress_bar(is_first) as progress:
+        if is_first:
+            check_outputs([output, plot, job["checkpoint"]], inputs)
+            check_plot_path(plot)
         outcome = tuning.tune(options=read_options, keep_checkpoint=True, progress=progress, **job)
+    if not is_first:
+        return
 
     click.echo(_summary(outcome))
     with staged(output, plot) as (params_draft, plot_draft):
