@@ -49,11 +49,15 @@ def estimate(
     READINGS is a CSV, Excel or Parquet table; without it, the network's own measurement table.
     """
     from jdse.io.output import check_outputs, staged, write_table
+    from jdse.io.text import checked_path
     from jdse.plots.files import check_plot_path, save_figure
     from jdse.studies.recordings import estimation
 
     outputs = (output, flags, undetermined, plot)
-    check_outputs(outputs, [network, readings, job["meters"], *job["params"]])
+    inputs = (network, readings, job["meters"], *job["params"])
+    for path in filter(None, outputs + inputs):
+        checked_path(path)
+    check_outputs(outputs, inputs)
     check_plot_path(plot)
     use_compile_cache(cache)
     read_options = options.take_read_options(job)
@@ -76,7 +80,8 @@ def estimate(
 def _summary(result: "Estimate") -> str:
     frames, meters = result.frames, result.bad_meters
     total = (
-        f"{result.filter}: {len(frames):,} frames, {frames['readings'].sum():,} readings, "
+        f"{result.filter}: {_count(len(frames), 'frame')}, "
+        f"{_count(frames['readings'].sum(), 'reading')}, "
         f"{frames['flagged'].sum():,} flagged"
     )
     if meters.empty:
@@ -86,6 +91,10 @@ def _summary(result: "Estimate") -> str:
         for meter in meters.head(_WORST_METERS).itertuples()
     ]
     return f"{total}\n{aligned(('worst meters', 'fault', 'flagged'), rows, text_columns=2)}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _fault(meter: Any) -> str:

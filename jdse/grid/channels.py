@@ -26,7 +26,7 @@ class Channels(NamedTuple):
     Attributes:
         seen: The parts of sums that have been read so far.
         incomplete: How many readings went unused because another part of their sum was missing.
-        unmetered: Buses that draw power but never had a part in their node's sum.
+        unmetered: Buses that draw power but, not yet read, were left out of their node's sum.
     """
 
     meters: Meters
@@ -71,7 +71,7 @@ def channels(
         known, draws = np.logical_or.accumulate(has) | earlier, ~buses["passive"].to_numpy(bool)
         whole = has.any(axis=1) & ~np.any(known & draws & ~has, axis=1)
         incomplete += int(np.isfinite(values[~whole][:, columns]).sum())
-        unmetered |= set(buses.index[draws & ~known[-1]])
+        unmetered |= set(buses.index[draws & np.any(~known[whole], axis=0)])
         seen |= {(quantity, int(each)) for each in buses.index[known[-1]]}
         first = leader[columns] = columns[0]
         values[:, first], variance[:, first] = np.where(whole, total, np.nan), spread

@@ -36,10 +36,11 @@ def load_model(grid: Grid) -> LoadModel:
 
     start, passive = start_state(grid), grid.passive & (grid.role == Role.LOAD)
     doubt = np.where(passive, _OWN_STEP * size, size)
-    # Voltages rounded for a file leave some power at nodes that have none.
+    # A file's voltages, rounded or stale, can leave power at nodes said to have none. Either may
+    # be right, so the doubt spans both.
     if np.any(np.abs(power[passive]) > doubt[passive]):
         mended = with_scaled_power(grid, start, 1.0 * ~passive)
-        start, doubt = (start, doubt + np.abs(power)) if mended is None else (mended, doubt)
+        start, doubt = start if mended is None else mended, doubt + passive * np.abs(power)
 
     moving = is_power & ~passive[node]
     loads = np.flatnonzero(~passive & (grid.role == Role.LOAD))

@@ -1,6 +1,7 @@
 """Readings that would fit with the other sign, or in another unit."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,33 +35,64 @@ def likely_mistakes(
 ) -> list[str]:
     """Warnings, from what a robust fit expected and from the network's own solved case."""
     frames = slice(None, None, -(-len(expected) // _MOST_FRAMES))
-    base_kv = np.r_[grid.buses.groupby("node")["base_kv"].first().reindex(range(grid.nodes))]
+    sample = replace(recording, values=recording.values[frames], std=recording.std[frames])
+    causes = _slips_of_meters(grid, sample, expected[frames], rejected[frames], solved)
+    if not _is_borne_out(recording, rejected):
+        causes = _slips_of_kinds(sample, solved) | causes
+
     names, found = meter_names(recording.meters), defaultdict(list)
-    for column, meter in enumerate(recording.meters.itertuples()):
-        value, fitted = recording.values[frames, column], expected[frames, column]
-        read = np.isfinite(value)
-        if read.any() and rejected[frames, column][read].mean() > 0.5:
-            kv = base_kv[meter.port] if meter.port < grid.nodes else np.nan
-            slips = _slips(meter.measurement_type, meter.element_type, kv)
-            std = recording.std[frames, column]
-            if cause := _fitting_slip(slips, value[read], std[read], fitted[read], solved[column]):
-                found[cause].append(names[column])
-
-    # A mistake in every meter of a kind can draw the fit along, but not the solved case.
-    typical = pd.DataFrame(recording.values[frames]).median().to_numpy()
-    for (quantity, at_bus), columns in _kinds(recording).items():
-        slips = _slips(quantity, "bus" if at_bus else "branch", np.nan)
-        telling = columns[np.abs(solved[columns]) > 0.1 * np.abs(solved[columns]).mean()]
-        for factor, cause in slips if len(telling) >= 2 else []:
-            ratio = factor * typical[telling] / solved[telling]
-            if (at_bus or factor > 0) and np.mean((ratio > 0.2) & (ratio < 5)) >= 0.8:
-                found[cause] += [names[column] for column in telling]
-
+    for column, cause in sorted(causes.items()):
+        found[cause].append(names[column])
     slipped = [
         f"{recording.source}: the readings of {listed(dict.fromkeys(meters))} fit only with {cause}"
         for cause, meters in found.items()
     ]
-    return slipped + _large_shares(recording, rejected, names)
+    return slipped + large_shares(recording, rejected)
+
+
+def _slips_of_meters(
+    grid: Grid, recording: Recording, expected: np.ndarray, rejected: np.ndarray, solved: np.ndarray
+) -> dict[int, str]:
+    base_kv = np.r_[grid.buses.groupby("node")["base_kv"].first().reindex(range(grid.nodes))]
+    causes = {}
+    for column, meter in enumerate(recording.meters.itertuples()):
+        read = np.isfinite(recording.values[:, column])
+        # A voltage is never far from the solved case, wherever the fit was drawn to.
+        is_voltage = meter.measurement_type == "v"
+        if not read.any() or not (is_voltage or rejected[read, column].mean() > 0.5):
+            continue
+        fitted = expected[read, column]
+        fitted = np.where(is_voltage | np.isnan(fitted), solved[column], fitted)
+        kv = base_kv[meter.port] if meter.port < grid.nodes else np.nan
+        slips = _slips(meter.measurement_type, meter.element_type, kv)
+        value, std = recording.values[read, column], recording.std[read, column]
+        if cause := _fitting_slip(slips, value, std, fitted):
+            causes[column] = cause
+    return causes
+
+
+def _slips_of_kinds(recording: Recording, solved: np.ndarray) -> dict[int, str]:
+    """A mistake in every meter of a kind can draw the fit along, but not the solved case."""
+    typical = pd.DataFrame(recording.values).median().to_numpy()
+    causes: dict[int, str] = {}
+    for (quantity, at_bus), columns in _kinds(recording).items():
+        telling = columns[np.abs(solved[columns]) > 0.1 * np.abs(solved[columns]).mean()]
+        if quantity == "v" or len(telling) < 2:
+            continue
+        for factor, cause in _slips(quantity, "bus" if at_bus else "branch", np.nan):
+            ratio = factor * typical[telling] / solved[telling]
+            if (at_bus or factor > 0) and np.mean((ratio > 0.2) & (ratio < 5)) >= 0.8:
+                causes |= dict.fromkeys(telling, cause)
+    return causes
+
+
+def _is_borne_out(recording: Recording, rejected: np.ndarray) -> bool:
+    """Whether bus and branch powers vouch for each other, however unlike the solved case."""
+    kinds, read = _kinds(recording), np.isfinite(recording.values)
+    return kinds.keys() >= {("p", True), ("p", False)} and all(
+        rejected[:, columns].sum() <= _LARGE_SHARE * read[:, columns].sum()
+        for columns in kinds.values()
+    )
 
 
 def _slips(quantity: str, element_type: str, base_kv: float) -> list[_Slip]:
@@ -87,9 +119,8 @@ def _slips(quantity: str, element_type: str, base_kv: float) -> list[_Slip]:
 
 
 def _fitting_slip(
-    slips: list[_Slip], value: np.ndarray, std: np.ndarray, fitted: np.ndarray, solved: float
+    slips: list[_Slip], value: np.ndarray, std: np.ndarray, fitted: np.ndarray
 ) -> str | None:
-    fitted = np.where(np.isfinite(fitted), fitted, solved)
     size, as_given = np.median(np.abs(fitted)), np.median(np.abs(value - fitted))
     misses = [np.median(np.abs(slip.factor * value - fitted)) for slip in slips]
     best = int(np.argmin(misses))
@@ -103,7 +134,9 @@ def _kinds(recording: Recording) -> dict[tuple[str, bool], np.ndarray]:
     return meters.groupby(["measurement_type", meters["element_type"] == "bus"]).indices
 
 
-def _large_shares(recording: Recording, rejected: np.ndarray, names: list[str]) -> list[str]:
+def large_shares(recording: Recording, rejected: Bool[np.ndarray, "frames meters"]) -> list[str]:
+    """Warnings for the recording, and for each kind of meter, if much of it was rejected."""
+    names = meter_names(recording.meters)
     read, refused = np.isfinite(recording.values).sum(axis=0), rejected.sum(axis=0)
     groups = [("all", np.arange(len(names)), _LARGE_SHARE)] + [
         (f"the {'bus' if at_bus else 'branch'} {quantity}", columns, _LARGE_SHARE_OF_A_KIND)

@@ -8,6 +8,7 @@ from jdse.errors import InputError
 from jdse.io.example import example_network, make_recording
 from jdse.io.networks.pandapower_library import quietly
 from jdse.io.output import check_outputs, make_folder, staged, write_table
+from jdse.io.text import checked_path
 
 _NAMES = ("network.json", "readings.csv", "truth.csv", "bad_readings.csv")
 
@@ -18,7 +19,7 @@ def write_example(folder: str | os.PathLike[str], *, frames: int = 96, seed: int
     Returns their paths in that order. Files that are already there are never replaced.
     """
     limits.require_at_most(frames, limits.STEPS, "frames")
-    paths = [Path(folder) / name for name in _NAMES]
+    paths = [checked_path(folder) / name for name in _NAMES]
     if taken := [path for path in paths if path.exists()]:
         raise InputError(f"{taken[0]}: this file is already there; choose another folder")
     make_folder(Path(folder))

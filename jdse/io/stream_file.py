@@ -13,7 +13,7 @@ from jdse import limits
 from jdse.errors import InputError
 from jdse.grid.network import Grid
 from jdse.io.fields import Fields
-from jdse.io.output import check_outputs, staged
+from jdse.io.output import staged
 from jdse.io.text import read_bytes
 
 FORMAT = 1
@@ -31,7 +31,6 @@ class SavedStream(NamedTuple):
 def save_stream(saved: SavedStream, grid: Grid, path: str | os.PathLike[str]) -> None:
     header = saved._asdict() | {"seconds": saved.seconds.tolist(), "layout": _layout(grid)}
     arrays = header.pop("state") | {_HEADER: np.array(json.dumps({"format": FORMAT} | header))}
-    check_outputs([path], [])
     with staged(path) as (draft,), draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
@@ -45,10 +44,13 @@ def load_stream(path: str | os.PathLike[str], grid: Grid) -> SavedStream:
         arrays = dict(np.load(content, allow_pickle=False))
         header = Fields(json.loads(str(arrays.pop(_HEADER))), str(path))
         header.require_format(FORMAT)
+        seconds = np.array(header.get("seconds"), float)
+        if not np.all(np.diff(seconds, prepend=-np.inf) > 0) or seconds.ndim != 1:
+            raise ValueError("the times do not increase")
         saved = SavedStream(
             str(header.get("filter")),
             header.table("settings", None).values,
-            np.array(header.get("seconds"), float),
+            seconds,
             [(str(quantity), int(bus)) for quantity, bus in header.get("seen")],
             {name: array.astype(float) for name, array in arrays.items()},
         )

@@ -1,6 +1,7 @@
 """Reading a user's file as bytes or as text, whichever program saved it."""
 
 import codecs
+import os
 from pathlib import Path
 
 from jdse.errors import InputError
@@ -25,9 +26,15 @@ def read_text(path: str | Path, limit: int, encoding: str | None = None) -> str:
     return decode(data, encoding or detect_encoding(data), str(path))
 
 
+def checked_path(path: str | os.PathLike[str]) -> Path:
+    if "\0" in os.fspath(path):
+        raise InputError(f"{os.fspath(path)!r}: a path cannot hold a NUL character")
+    return Path(path)
+
+
 def read_bytes(path: str | Path, limit: int) -> bytes:
     try:
-        require_at_most(Path(path).stat().st_size, limit, "bytes", str(path))
+        require_at_most(checked_path(path).stat().st_size, limit, "bytes", str(path))
         with Path(path).open("rb") as file:
             # A pipe has no size to check beforehand.
             data = file.read() if Path(path).is_file() else file.read(limit + 1)

@@ -11,6 +11,7 @@ from jdse.studies.recordings.result import Estimate
 
 _MOST_BUSES = 5
 _SIGMAS_FOR_95 = 1.96
+_WIDEST_LINEAR_AXIS = 200
 
 
 def plot_estimate(estimate: Estimate, buses: list[int] | None = None) -> Figure:
@@ -56,6 +57,9 @@ def _flags(axes: Axes, estimate: Estimate) -> None:
     for chosen, label, marker, colour in kinds:
         sigmas = flags["residual_sigma"][chosen]
         axes.scatter(frame[chosen], sigmas, s=14, marker=marker, color=colour, label=label)
+    # One sentinel value would otherwise flatten every other flag.
+    if flags["residual_sigma"].abs().max() > _WIDEST_LINEAR_AXIS:
+        axes.set_yscale("symlog", linthresh=10)
     axes.set(ylabel="flagged residual (σ)", xlabel="time")
 
     def time_at(position: float, _: object) -> str:

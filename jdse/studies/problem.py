@@ -76,8 +76,8 @@ def warn_of_unused(recording: Recording, summed: Channels, quiet_on_skips: bool 
         warn(f"{recording.source}: skipped {count:,} readings: {reason}")
     if summed.unmetered:
         warn(
-            f"{recording.source}: bus {listed(summed.unmetered)} draws power but has no P or Q "
-            "meter, so the readings at the buses switched to it are taken to include it"
+            f"{recording.source}: bus {listed(summed.unmetered)} draws power, but until it has P "
+            "and Q readings those of the buses switched to it are taken to include it"
         )
 
 

@@ -1,28 +1,21 @@
 """What a network and a recording were understood to be, without filtering."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jdse.errors import JdseWarning
-from jdse.filters.settings import resolve
-from jdse.grid.channels import channels
 from jdse.grid.network import DEAD, Role
 from jdse.grid.observability import Observability
 from jdse.io.networks import NetworkSource
 from jdse.io.readings import ReadOptions
 from jdse.io.tables import TableSource
 from jdse.studies.devices import computing
-from jdse.studies.problem import Problem, load_problem, unused_readings
-from jdse.studies.recordings.estimation import DEFAULT_FILTER, mistakes_in
-from jdse.studies.recordings.residuals import Residuals
+from jdse.studies.problem import load_problem, unused_readings
+from jdse.studies.recordings.diagnosis import mistakes_in_a_sample
 from jdse.studies.recordings.result import by_bus, undetermined_messages
-from jdse.studies.recordings.tracking import advance
-
-_SAMPLE_FRAMES = 7
 
 
 @dataclass(frozen=True)
@@ -59,7 +52,7 @@ def check(
     with warnings.catch_warnings(record=True) as caught, computing(device="cpu"):
         warnings.simplefilter("always", JdseWarning)
         problem = load_problem(network, readings, meters, options, quiet_on_skips=True)
-        mistakes = _mistakes_in_a_sample(problem)
+        mistakes = mistakes_in_a_sample(problem)
         grid, recording, summed = problem.grid, problem.recording, problem.channels
         sight = Observability(grid, zero_injections=True)
         undetermined = sight.undetermined(problem.measure, np.isfinite(summed.values))
@@ -85,21 +78,3 @@ def check(
         undetermined=frames_by_bus[frames_by_bus > 0],
         observability=undetermined_messages(grid, recording.times, undetermined),
     )
-
-
-def _mistakes_in_a_sample(problem: Problem) -> list[str]:
-    """Fits a few of the fullest frames, each on its own, to see which readings disagree."""
-    whole = problem.recording
-    stretches = np.array_split(np.arange(len(whole.times)), min(_SAMPLE_FRAMES, len(whole.times)))
-    read = np.isfinite(whole.values).sum(axis=1)
-    rows = [stretch[np.argmax(read[stretch])] for stretch in stretches]
-    parts = {key: getattr(whole, key)[rows] for key in ("times", "seconds", "values", "std")}
-    recording = replace(whole, **parts)
-    sample = Problem(problem.grid, recording, channels(problem.grid, recording))
-
-    filter, params, start = sample.setup(DEFAULT_FILTER, resolve(DEFAULT_FILTER))
-    frames = sample.readings._replace(elapsed=np.ones(len(rows)))
-    alone = [jax.tree.map(lambda x, k=k: x[k : k + 1], frames) for k in range(len(rows))]
-    tracks = [advance(filter, params, start, frame)[1][0] for frame in alone]
-    followed = jax.tree.map(lambda *each: np.concatenate(each), *tracks)
-    return mistakes_in(sample, Residuals.of(sample, followed))

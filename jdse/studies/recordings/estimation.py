@@ -7,10 +7,8 @@ import numpy as np
 from jdse.errors import ComputationError, InputError, listed, warn
 from jdse.filters.driver import Track
 from jdse.filters.settings import Settings
-from jdse.grid.mistakes import likely_mistakes
 from jdse.grid.network import DEAD
 from jdse.grid.observability import Observability
-from jdse.grid.state import start_state
 from jdse.io.networks import NetworkSource
 from jdse.io.params import ParamsSource
 from jdse.io.readings import ReadOptions
@@ -19,7 +17,8 @@ from jdse.studies.choices import choose
 from jdse.studies.devices import computing
 from jdse.studies.problem import Problem, load_problem
 from jdse.studies.progress import Progress, silent
-from jdse.studies.recordings.residuals import Residuals, read_meters
+from jdse.studies.recordings.diagnosis import diagnose
+from jdse.studies.recordings.residuals import Residuals, mostly_flagged
 from jdse.studies.recordings.result import Estimate, spans, undetermined_messages
 from jdse.studies.recordings.tracking import follow
 
@@ -60,7 +59,7 @@ def estimate(
         problem = load_problem(network, readings, meters, options)
         followed = follow(problem, name, resolved, smooth, machine, progress)
         residuals = Residuals.of(problem, followed)
-        for message in mistakes_in(problem, residuals):
+        for message in diagnose(problem, name, residuals):
             warn(message)
         sight = Observability(problem.grid, name == DEFAULT_FILTER)
         result = concluded(problem, name, followed, residuals, sight)
@@ -80,17 +79,6 @@ def choose_one(
     return choice.filter, choice.resolved()
 
 
-def mistakes_in(problem: Problem, residuals: Residuals) -> list[str]:
-    solved = np.asarray(read_meters(problem.measure, start_state(problem.grid)[None]))[0]
-    by_meter = solved[problem.channels.of_meter]
-    # The readings of a frame that could not be fitted may be the reason why.
-    doubtful = residuals.flagged | (
-        np.isnan(residuals.sigmas) & np.isfinite(problem.recording.values)
-    )
-    doubtful &= np.isfinite(problem.channels.values)[:, problem.channels.of_meter]
-    return likely_mistakes(problem.grid, problem.recording, residuals.expected, doubtful, by_meter)
-
-
 def concluded(
     problem: Problem, name: str, followed: Track, residuals: Residuals, sight: Observability
 ) -> Estimate:
@@ -103,10 +91,16 @@ def concluded(
         warn(f"{name} diverged, so the states are empty in {spans(times, lost)}")
     if np.any(unconverged := ~np.asarray(followed.info.converged) & ~lost):
         warn(f"{name} did not converge in {spans(times, unconverged)}")
+    if np.any(doubtful := mostly_flagged(problem.recording, residuals) & ~unconverged):
+        warn(
+            f"most readings, or all voltages, were flagged in {spans(times, doubtful)}; "
+            "distrust the states there"
+        )
 
     # Least squares gives a flagged reading its full say, so for it that reading still counts.
     heard = np.asarray(followed.info.weight) > 0.5
-    heard[:, problem.channels.of_meter] |= np.isfinite(residuals.sigmas) & ~residuals.flagged
+    frame, meter = np.nonzero(np.isfinite(residuals.sigmas) & ~residuals.flagged)
+    heard[frame, problem.channels.of_meter[meter]] = True
     undetermined = sight.undetermined(problem.measure, heard)
     for message in undetermined_messages(problem.grid, times, undetermined):
         warn(f"{message}; the values there are guesses, with standard deviations to match")

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jdse.filters.driver import Track
+from jdse.grid.channels import Channels
 from jdse.grid.measurement import Measurement
 from jdse.grid.recording import METER_COLUMNS, Recording, meter_names
 from jdse.studies.problem import Problem
@@ -30,10 +31,8 @@ class Residuals(NamedTuple):
         error = summed.values - np.asarray(read_meters(problem.measure, followed.mean))
         # A frame that could not be fitted says nothing against its readings.
         error[np.isnan(followed.info.residual)] = np.nan
-        with np.errstate(divide="ignore", invalid="ignore"):
-            sigmas = np.where(
-                summed.variance > 0, error / summed.variance**0.5, followed.info.residual
-            )
+        std = _yardsticks(summed)
+        sigmas = np.where(np.isfinite(std), error / std, followed.info.residual)
         sigmas = sigmas[:, summed.of_meter] * np.sign(recording.meters["scale"].to_numpy())
         sigmas[np.isnan(recording.values)] = np.nan
         return cls(recording.values - error[:, summed.of_meter], sigmas)
@@ -43,9 +42,31 @@ class Residuals(NamedTuple):
         return np.abs(self.sigmas) > FLAG_SIGMAS
 
 
+def _yardsticks(summed: Channels) -> Float[np.ndarray, "frames channels"]:
+    """Each reading's σ. An exact one borrows that of the frame's best meter of its quantity.
+
+    Otherwise a filter's own error of linearisation would count against it.
+    """
+    std = np.where(np.isfinite(summed.values) & (summed.variance > 0), summed.variance**0.5, np.inf)
+    for quantity in np.unique(summed.meters.quantity):
+        alike = summed.meters.quantity == quantity
+        best = std[:, alike].min(axis=1, keepdims=True)
+        std[:, alike] = np.where(summed.variance[:, alike] == 0, best, std[:, alike])
+    return std
+
+
 @jax.jit
 def read_meters(measure: Measurement, states: Float[jax.Array, "frames n"]) -> jax.Array:
     return measure(states.T).T
+
+
+def mostly_flagged(recording: Recording, residuals: Residuals) -> Bool[np.ndarray, " frames"]:
+    """Lost telemetry reads 0 throughout. That fits the powers, so only the voltages show it."""
+    read, flagged = np.isfinite(recording.values), residuals.flagged
+    is_voltage = (recording.meters["measurement_type"] == "v").to_numpy()
+    voltages = read[:, is_voltage].sum(axis=1)
+    no_sound_voltage = (voltages > 2) & (flagged[:, is_voltage].sum(axis=1) == voltages)
+    return no_sound_voltage | (2 * flagged.sum(axis=1) > read.sum(axis=1))
 
 
 def flags_table(recording: Recording, residuals: Residuals) -> pd.DataFrame:

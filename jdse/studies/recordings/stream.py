@@ -17,10 +17,12 @@ from jdse.grid.network import DEAD
 from jdse.grid.observability import Observability
 from jdse.grid.recording import Recording
 from jdse.io.networks import NetworkSource, load_grid
+from jdse.io.output import check_outputs
 from jdse.io.params import ParamsSource
 from jdse.io.readings import ReadOptions, load_recording
 from jdse.io.stream_file import SavedStream, load_stream, save_stream
 from jdse.io.tables import TableSource
+from jdse.io.text import checked_path
 from jdse.studies.devices import computing
 from jdse.studies.problem import (
     RECENT_INTERVALS,
@@ -56,6 +58,7 @@ class Stream:
     ) -> None:
         self._name, self._settings = choose_one(filter, params, settings)
         self._grid, self._tags, self._options = load_grid(network), meters, options or ReadOptions()
+        self._sources = [network, meters, params]
         self._seconds = np.empty(0)
         self._seen: frozenset[BusPowerMeter] = frozenset()
         self._room = 1
@@ -90,6 +93,7 @@ class Stream:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that is needed to carry on, except the network."""
+        check_outputs([checked_path(path)], self._sources)
         leaves = jax.tree.leaves_with_path(self._state)
         state = {_name_of(place): np.asarray(leaf) for place, leaf in leaves}
         saved = SavedStream(self._name, self._settings, self._seconds, sorted(self._seen), state)
@@ -107,7 +111,11 @@ class Stream:
         """Carry on from a saved stream, on a network with the same buses."""
         grid = load_grid(network)
         saved = load_stream(path, grid)
-        stream = cls(grid, saved.filter, meters=meters, settings=saved.settings, options=options)
+        try:
+            name, settings = choose_one(saved.filter, None, saved.settings)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        stream = cls(grid, name, meters=meters, settings=settings, options=options)
 
         def restored(place: Any, blank: jax.Array) -> np.ndarray:
             array = saved.state.get(_name_of(place))
@@ -117,11 +125,14 @@ class Stream:
                 )
             return array
 
+        stream._sources.append(network)
         stream._state = jax.tree.map_with_path(restored, stream._state)
         stream._seconds, stream._seen = saved.seconds, frozenset(saved.seen)
         return stream
 
     def _read(self, readings: pd.DataFrame, time: Any) -> Recording:
+        if not isinstance(readings, pd.DataFrame):
+            raise InputError(f"a stream takes a DataFrame, not {type(readings).__name__}")
         if readings.empty and time is not None and self._tags is None:
             live = self._grid.buses.index[self._grid.buses["node"] != DEAD]
             blank = {"measurement_type": "v", "element_type": "bus", "element": live[:1]}
