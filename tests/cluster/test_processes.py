@@ -38,7 +38,7 @@ def test_two_processes_tune_as_one_does(start, jdse_command, tmp_path):
 @pytest.mark.parametrize("killed", [0, 1])
 def test_losing_a_process_ends_the_other(start, killed):
     members = [start(k, *SIMULATE, "--runs=10000000", "--json=out.json") for k in range(2)]
-    assert any("%" in line for line in members[0].process.stderr), "the job never started"
+    assert any("0%|" in line for line in members[0].process.stderr), "the job never started"
     members[killed].process.kill()
 
     survivor = members[1 - killed]
