@@ -26,7 +26,7 @@ _COUNT = click.IntRange(min=1)
 @click.option("--timeout", type=_COUNT, default=900, help="Seconds for each section.")
 def main(sections: tuple[str, ...], output: Path | None, **choices: Any) -> None:
     """Run the named sections, or all of them, each in a process of its own."""
-    plan = Plan(**choices | {"grids": list(choices["grids"]) or None})
+    plan = Plan(**choices)
     try:
         if output:
             output.write_text("")

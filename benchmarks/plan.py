@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Plan:
-    """`grids` and `runs` are None where each section is to choose its own."""
+    """Without `grids` or `runs`, each section chooses its own."""
 
     quick: bool
     device: str | None
     rounds: int
-    grids: list[str] | None
+    grids: tuple[str, ...]
     runs: int | None
     timeout: int
 
@@ -25,8 +25,8 @@ class Plan:
     def device_option(self) -> list[str]:
         return [f"--device={self.device}"] if self.device else []
 
-    def grids_or(self, *usual: str) -> list[str]:
-        return self.grids or list(usual[:1] if self.quick else usual)
+    def grids_or(self, *usual: str) -> tuple[str, ...]:
+        return self.grids or (usual[:1] if self.quick else usual)
 
     def runs_or(self, usual: int) -> int:
         return self.runs or self.size(usual, min(usual, 4))

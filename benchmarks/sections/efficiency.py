@@ -22,14 +22,14 @@ from jdse.studies.scores import Tally
 from jdse.studies.tuning.judge import Judge
 from jdse.studies.tuning.trials import fresh_runs, simulated_trials
 
-_FILTER, _POPULATION = "ckmmc-ukf", 10
+_FILTER = "ckmmc-ukf"
 _ABOUT = """\
-`ckmmc-ukf` in scenario 1. Tuning scores a population whose members all have Table II's values, \
-on a share of the runs each, so that its steps are as hard as those of `simulate`. Operations are \
-counted by formula: with n states, m meters and k iterations, a step has 2mn² + 8n³/3 + k(4mn + \
-2n²). That is two symmetric products, two Cholesky factorisations, two triangular solves, and a \
-residual, a gradient and a solve for each iteration. It leaves out the measurement function, the \
-kernels and the noise. The peak is the best product of two large matrices, by XLA or NumPy."""
+`ckmmc-ukf` in scenario 1. Tuning's program, which takes pairs of a candidate and a run, gets \
+Table II's values and the same runs as `simulate`. Operations are counted by formula: with n \
+states, m meters and k iterations, a step has 2mn² + 8n³/3 + k(4mn + 2n²). That is two symmetric \
+products, two Cholesky factorisations, two triangular solves, and a residual, a gradient and a \
+solve for each iteration. It leaves out the measurement function, the kernels and the noise. The \
+peak is the best product of two large matrices, by XLA or NumPy."""
 _HEADER = ("job", "runs", "µs a step", "relative speed", "compile, s", "ARMSE", "diverged")
 
 
@@ -47,9 +47,8 @@ def _rows(grid: Grid, plan: Plan, peaks: dict[int, float]) -> Iterator[tuple[obj
     with computing(device=plan.device) as machine:
         experiment = prepare(grid, plan.steps, machine)
         trials = simulated_trials(experiment, _FILTER, resolve(_FILTER))
-        population = min(_POPULATION, runs)
-        judge = Judge(trials, ("alpha", "sigma1"), population, runs // population, machine)
-        laps = race(jobs | {("tune", 64): _tuning(judge, population)}, plan.rounds)
+        judge = Judge(trials, ("alpha", "sigma1"), 1, runs, machine)
+        laps = race(jobs | {("tune", 64): _tuning(judge)}, plan.rounds)
 
     n, m = state_size(grid), len(scenario_meters(grid, experiment.scenario).port)
     for (job, bits), (seconds, tally, compile_seconds) in laps.items():
@@ -69,8 +68,8 @@ def _simulating(grid: Grid, plan: Plan, runs: int, bits: int) -> Contender:
     return lap
 
 
-def _tuning(judge: Judge, population: int) -> Contender:
-    candidates = np.tile([resolve(_FILTER)[key] for key in judge.keys], (population, 1))
+def _tuning(judge: Judge) -> Contender:
+    candidates = np.array([[resolve(_FILTER)[key] for key in judge.keys]])
     score = timed(lambda: judge.errors(candidates, fresh_runs(judge.runs)), judge.steps_per_call)
     began = time.perf_counter()
     judge._errors  # noqa: B018  (compiles)
@@ -79,7 +78,7 @@ def _tuning(judge: Judge, population: int) -> Contender:
     def lap() -> Lap:
         seconds, errors, _ = score()
         tally, uncounted = Tally(judge.trials.rows), np.zeros(judge.tasks_per_call)
-        tally.add(np.concatenate(errors), uncounted, uncounted, seconds)
+        tally.add(errors[0], uncounted, uncounted, seconds)
         return Lap(seconds, tally, compile_seconds)
 
     return lap
@@ -87,7 +86,7 @@ def _tuning(judge: Judge, population: int) -> Contender:
 
 def _peak_gflops(bits: int, plan: Plan) -> float:
     size = plan.size(8192 if plan.device == "gpu" else 2048, 256)
-    matrix = np.random.default_rng(0).random((2, size, size), f"float{bits}")
+    matrix = np.random.default_rng(0).random((2, size, size)).astype(f"float{bits}")
     with computing(bits, plan.device):
         left, right = jnp.asarray(matrix)
         product = jax.jit(lambda a, b: jnp.matmul(a, b, precision="highest"))

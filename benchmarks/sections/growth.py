@@ -28,7 +28,8 @@ def report(plan: Plan) -> Iterator[str]:
     jobs = _QUICK_JOBS if plan.quick else _JOBS
     if plan.grids:
         jobs = [(network, 2, plan.size(10, 2)) for network in plan.grids]
-    rows, failure = [], None
+    rows: list[tuple[object, ...]] = []
+    failure = None
     for job in jobs:
         try:
             result, _, peak = isolated(plan.timeout, _simulate, *job, plan.device)
