@@ -18,6 +18,7 @@ from jdse.grid.coordinates import flow_inputs
 from jdse.grid.loads import load_model
 from jdse.grid.measurement import Measurement, measurement_function
 from jdse.grid.network import Grid
+from jdse.grid.outages import outage_readings
 from jdse.grid.recording import Recording
 from jdse.grid.state import start_state, state_size
 from jdse.io.networks import NetworkSource, embedded_measurements, load_grid
@@ -47,7 +48,8 @@ class Problem:
     @cached_property
     def readings(self) -> Reading:
         elapsed = elapsed_steps(self.recording.seconds)
-        return Reading(self.channels.values, self.channels.variance, elapsed)  # type: ignore[arg-type]
+        values = np.where(outage_readings(self.channels), np.nan, self.channels.values)
+        return Reading(values, self.channels.variance, elapsed)  # type: ignore[arg-type]
 
     def setup(self, name: str, settings: Settings) -> tuple[Filter, Params, State]:
         return grid_filter(self.grid, self.measure, name, settings)

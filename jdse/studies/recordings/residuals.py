@@ -30,7 +30,7 @@ class Residuals(NamedTuple):
         summed, recording = problem.channels, problem.recording
         error = summed.values - np.asarray(read_meters(problem.measure, followed.mean))
         # A frame that could not be fitted says nothing against its readings.
-        error[np.isnan(followed.info.residual)] = np.nan
+        error[np.isnan(followed.info.residual) & np.isfinite(problem.readings.value)] = np.nan
         std = _yardsticks(summed)
         sigmas = np.where(np.isfinite(std), error / std, followed.info.residual)
         sigmas = sigmas[:, summed.of_meter] * np.sign(recording.meters["scale"].to_numpy())
@@ -61,7 +61,7 @@ def read_meters(measure: Measurement, states: Float[jax.Array, "frames n"]) -> j
 
 
 def mostly_flagged(recording: Recording, residuals: Residuals) -> Bool[np.ndarray, " frames"]:
-    """Lost telemetry reads 0 throughout. That fits the powers, so only the voltages show it."""
+    """Frames in which over half of the readings are flagged, or every one of several voltages."""
     read, flagged = np.isfinite(recording.values), residuals.flagged
     is_voltage = (recording.meters["measurement_type"] == "v").to_numpy()
     voltages = read[:, is_voltage].sum(axis=1)

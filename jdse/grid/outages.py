@@ -1,0 +1,23 @@
+"""Readings of no voltage, from a blackout or from lost telemetry.
+
+A grid with no voltage fits a frame of zeros perfectly, and no filter finds its way back from there.
+"""
+
+import numpy as np
+from jaxtyping import Bool
+
+from jdse.grid.channels import Channels
+
+_NO_VOLTAGE = 0.05
+_ZERO_WITHIN_SIGMAS = 4
+
+
+def outage_readings(summed: Channels) -> Bool[np.ndarray, "frames channels"]:
+    """Voltages near 0, and the whole of a frame that has no other voltage and reads mostly 0."""
+    read, size = np.isfinite(summed.values), np.abs(summed.values)
+    voltage = read & (summed.meters.quantity == "v")
+    dead = voltage & (size < _NO_VOLTAGE)
+    zero = size <= _ZERO_WITHIN_SIGMAS * np.sqrt(summed.variance)
+    all_dead = dead.any(axis=1) & (dead == voltage).all(axis=1)
+    dark = all_dead & (2 * (zero | dead).sum(axis=1) > read.sum(axis=1))
+    return dead | (read & dark[:, None])
