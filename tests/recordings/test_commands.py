@@ -80,7 +80,7 @@ def test_check_reports_and_writes_nothing(folder, jdse_command, faulty):
         ("network.json absent.csv -o s.csv", "no such file"),
         ("absent.json readings.csv -o s.csv", "no such file"),
         ("readings.csv network.json -o s.csv", "not a network"),
-        ("ieee14 readings.csv -o s.csv", "readings.csv, row"),
+        ("case4gs readings.csv -o s.csv", "readings.csv, row"),
         pytest.param(
             "network.json network.json -o s.csv",
             "its columns are",
