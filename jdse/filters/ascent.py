@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jdse.filters.compiling import as_one_kernel
-from jdse.filters.kernels import Criterion
+from jdse.filters.kernels import Criterion, cauchy, gaussian
 from jdse.filters.linalg import diagonal, gram, inverse
 from jdse.filters.whiten import Regression
 
@@ -53,6 +53,9 @@ def climb(
     regression: Regression, criterion: Criterion, guide: Array, stop: Stop, start: Array
 ) -> Solution:
     """From `start` to a maximum, with `guide` as the preconditioner."""
+    if criterion.readings.kernel not in (cauchy, gaussian):
+        # A user's kernel may hold operations that cannot be compiled that way.
+        return _climb(regression, criterion, guide, stop, start)
     return as_one_kernel(_climb, regression, criterion, guide, stop, start)
 
 

@@ -21,18 +21,22 @@ COMPILER_OPTIONS: dict[str, Any] = _TESTED_OPTIONS if _IS_TESTED else {}
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function of plain array operations, without XLA's cost of dispatching each one.
 
-    On a small grid that cost is larger than the arithmetic.
+    On a small grid that cost is larger than the arithmetic. The first result must be of floats.
     """
 
-    def using_every_argument(*arguments: Any) -> tuple[Result, Any]:
-        # XLA aborts on such a kernel if one of its arguments is never used.
-        return function(*arguments), jax.lax.optimization_barrier(arguments)
+    def using_every_argument(*arguments: Any) -> Result:
+        # XLA aborts on such a kernel if an argument is never read. It keeps a product with 0.0.
+        (first, *others), tree = jax.tree.flatten(function(*arguments))
+        read = sum(
+            leaf.ravel()[:1].any().astype(first.dtype) for leaf in jax.tree.leaves(arguments)
+        )
+        return jax.tree.unflatten(tree, [first + 0.0 * read, *others])
 
     def hinted(*arguments: Any) -> Result:
-        leaves, tree = jax.tree.flatten(jax.jit(using_every_argument)(*arguments))
+        (first, *others), tree = jax.tree.flatten(jax.jit(using_every_argument)(*arguments))
         # The hint attaches to the call that made a value, so one value is enough.
-        leaves[0] = set_xla_metadata(leaves[0], inlineable="false", xla_cpu_small_call="true")
-        return jax.tree.unflatten(tree, leaves)[0]
+        first = set_xla_metadata(first, inlineable="false", xla_cpu_small_call="true")
+        return jax.tree.unflatten(tree, [first, *others])
 
     if not _IS_TESTED:
         return function(*arguments)

@@ -66,7 +66,7 @@ def _solve_by_rows(matrix: Array, right: Array) -> Array:
     order, columns = right.shape
     padding = jnp.zeros((order, -(order + columns) % VECTOR_LANES), matrix.dtype)
     joined = jnp.hstack([_definite(matrix), right, padding])
-    return as_one_kernel(_eliminate, joined)[:, order : order + columns]
+    return as_one_kernel(lambda rows: _eliminate(rows)[:, order : order + columns], joined)
 
 
 def _eliminate(joined: Array) -> Array:

@@ -14,8 +14,9 @@ from jdse.filters.types import Params
 
 # The range of a cause's variance, relative to the one that it was given.
 _CALMEST, _WILDEST = 1e-6, 1e6
-# How far one step moves all the variances together, towards the level that it suggests.
-_JOINT_RATE = 0.25
+# How far one step moves all the variances together, towards the level that it suggests. The
+# fewer causes the readings show, the noisier that suggestion is, and the less it counts.
+_JOINT_RATE, _WITNESSES_FOR_HALF_RATE = 0.3, 5
 # Even a cause that the readings hardly show is learned as if they showed this share of it.
 _LEAST_VISIBILITY = 0.1
 
@@ -54,11 +55,13 @@ class Volatility(NamedTuple):
         """After one more step. `misfit` says how much noisier the readings are than they claim."""
         tiny = jnp.finfo(misfit.dtype).tiny ** 0.25
         spread = self.variance * elapsed
-        seen, expected = spread @ evidence.score**2, spread @ evidence.information * misfit
-        joint = 1 + _JOINT_RATE * (jnp.clip((seen + tiny) / (expected + tiny), 0.1, 10) - 1)
+        visibility = jnp.clip(spread * evidence.information, tiny, 1)
+        overall = (spread @ evidence.score**2 + tiny * len(spread)) / (visibility.sum() * misfit)
+        witnesses = visibility.sum() ** 2 / (visibility @ visibility)
+        joint_rate = _JOINT_RATE * witnesses / (witnesses + _WITNESSES_FOR_HALF_RATE)
+        joint = 1 + joint_rate * (jnp.clip(overall, 0.1, 10) - 1)
 
         # A slow drift hides in each step's noise, but shows in the sum of the scores.
-        visibility = jnp.clip(spread * evidence.information, tiny, 1)
         kept = params.forgetting * (1 - jnp.sqrt(visibility))
         score = kept * self.score + evidence.score
         information = kept**2 * self.information + evidence.information * misfit

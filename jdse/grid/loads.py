@@ -12,7 +12,7 @@ from jdse.grid.state import free_nodes, start_state
 # Steps, relative to a node's power: of P or Q alone, of both, of every node, of every consumer.
 _OWN_STEP, _NODE_STEP, _GRID_STEP, _CONSUMER_STEP = 0.07, 0.1, 0.1, 0.05
 # Steps of one voltage set point and of all together, and the doubt about the first, in p.u.
-_SET_POINT_STEP, _VOLTAGE_LEVEL_STEP, _SET_POINT_DOUBT = 3e-4, 1e-3, 0.03
+_SET_POINT_STEP, _VOLTAGE_LEVEL_STEP, _SET_POINT_DOUBT = 3e-4, 7e-4, 0.03
 # What is left of a usual node's power at a node with nothing connected.
 _PASSIVE_SHARE = 1e-3
 # No usual load is more than this share of its node's short-circuit power.

@@ -55,7 +55,7 @@ class Measurement:
         return len(self.angle.place)
 
     def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
-        states = state.reshape(len(state), -1)
+        states = jnp.reshape(jnp.asarray(state), (len(state), -1))
         sine, cosine = sincos(self.angle(states))
         magnitude = states[-self.nodes :]
         e, f = magnitude * cosine, magnitude * sine

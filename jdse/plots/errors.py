@@ -15,6 +15,9 @@ def plot_simulation(simulation: Simulation) -> Figure:
     steps = np.arange(1, simulation.steps + 1)
     drawn: Counter[str] = Counter()
     for result in simulation.results:
+        if result.diverged == simulation.runs:
+            magnitude.plot([], [], " ", label=f"{result.label}: every run diverged")
+            continue
         look = filter_line(result.filter, drawn[result.filter])
         drawn[result.filter] += 1
         magnitude.plot(steps, result.vm_rmse, label=result.label, **look)

@@ -1,0 +1,54 @@
+"""The JAX filters against the NumPy reference, on a grid."""
+
+import jax
+import numpy as np
+import pytest
+
+import jdse
+from jdse import reference
+from jdse.grid.measurement import measurement_function
+from jdse.grid.meters import paper_meters
+from jdse.grid.state import start_state
+from jdse.io.networks import load_grid
+
+pytestmark = pytest.mark.usefixtures("float64")
+Q, R, P0 = 1e-5, 1e-2, 1e-4
+
+
+def both(name, solver, settings, coefficients, network="ieee14", steps=8):
+    grid = load_grid(network)
+    meters, start = paper_meters(grid), start_state(grid)
+    read = reference.power_readings(grid, meters)
+    rng = np.random.default_rng(3)
+    shape, identity = (steps, len(meters.port)), np.eye(len(start))
+    readings = read(start) + rng.normal(size=shape) * rng.choice([0.1, 0.7], shape, p=[0.8, 0.2])
+    readings[rng.random(shape) < 0.1] = np.nan
+    readings[2] = np.nan
+
+    filter = jdse.make_filter(name, measurement_function(grid, meters), solver=solver)
+    params = jdse.make_params(name, Q, R, **settings)
+    _, ours = jax.jit(jdse.run_filter)(filter, params, filter.init(start, P0), readings)
+    variances = np.full(shape[1], R)
+    theirs = reference.run(
+        name, read, start, P0 * identity, readings, Q * identity, variances, None, coefficients
+    )
+    return ours, theirs
+
+
+@pytest.mark.parametrize("name", ["ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"])
+def test_each_filter_follows_the_reference_iterate_for_iterate(name):
+    ours, theirs = both(name, "pinv", {}, None)
+    np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
+    np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
+    np.testing.assert_array_equal(ours.info.iterations, theirs.iterations)
+
+
+@pytest.mark.parametrize("network", ["ieee14", "ieee30"])
+def test_the_fast_solver_reaches_the_same_point_with_three_unequal_kernels(network):
+    shared = {"alpha": 0.4, "beta": 2.0, "tol": 1e-13, "max_iter": 2000, "holt_trend": 0.3}
+    kernels = {"sigma1": 20, "sigma2": 50, "sigma3": 400, "delta1": 0.2, "delta2": 0.5}
+    coefficients = reference.Coefficients(widths=(20, 50, 400), mixture=(0.2, 0.5, 0.3), **shared)
+    ours, theirs = both("ckmmc-ukf", "auto", shared | kernels, coefficients, network)
+    assert ours.info.converged.all()
+    np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
+    np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)

@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jdse
+from jdse.filters.kernels import Criterion, Mixture, cauchy, gaussian
+from jdse.filters.linalg import forward_solve
+from jdse.filters.solvers import conjugate
+from jdse.filters.whiten import Regression
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.mark.parametrize("kernel", [cauchy, gaussian])
+def test_no_iteration_lowers_the_correntropy(kernel):
+    mixture = Mixture(kernel, jnp.array([0.7, 2.5]), jnp.array([0.5, 0.5])).normalised()
+    solve, rng = jax.jit(conjugate), np.random.default_rng(1)
+    for _ in range(20):
+        slope, innovation = rng.normal(size=(6, 15)) * 3, rng.standard_cauchy(15) * 2
+        regression = Regression(np.ones(6), np.eye(6), slope, None, innovation, None, np.ones(15))
+        path = np.array(
+            [solve(regression, Criterion(mixture, mixture), 0.0, k).z for k in range(30)]
+        )
+        errors = np.hstack([path, innovation - path @ slope])
+        correntropy = (kernel(errors**2, 0.7) + kernel(errors**2, 2.5)).sum(axis=1)
+        assert np.diff(correntropy).min() > -1e-12
+        assert correntropy[-1] > correntropy[0]
+
+
+@pytest.mark.parametrize("solver", ["auto", "pinv"])
+def test_reaching_the_iteration_limit_is_reported(solver):
+    filter = jdse.make_filter("ckmc-ukf", lambda x: x[np.array([0, 0, 1, 1])], solver=solver)
+    step, start = jax.jit(filter.step), filter.init([1.0, 2.0], 1.0)
+    reading = jnp.array([1.4, 2.6, 0.5, 2.2])
+    for max_iter, converged in [(2, False), (500, True)]:
+        _, info = step(jdse.make_params("ckmc-ukf", 0.1, 1, max_iter=max_iter), start, reading)
+        assert info.converged == converged
+        assert (info.iterations < max_iter) == converged
+
+
+def test_where_information_is_lacking_the_forecast_is_kept():
+    """The first entry is pulled so far that its forecast's weight is 0; the second is unread."""
+    filter = jdse.make_filter("mcc-ukf", lambda x: x[:1], lambda x: x)
+    params = jdse.make_params("mcc-ukf", 0.0, 1.0, eta=1.0)
+    step, start = jax.jit(filter.step), filter.init([1.0, 2.0, 3.0], np.array([1.0, 4.0, 0.0]))
+
+    state, info = step(params, start, jdse.Reading(jnp.array([100.0]), jnp.zeros(1)))
+    np.testing.assert_allclose(state.mean, [100, 2, 3], atol=1e-6)
+    np.testing.assert_allclose(np.diag(state.cov), [0, 4, 0], atol=1e-6)
+
+    state, info = step(params, start, jdse.Reading(jnp.array([1e6]), jnp.ones(1)))
+    np.testing.assert_allclose(state.mean, start.mean)
+    np.testing.assert_allclose(state.cov, start.cov, atol=1e-9)
+    assert info.weight[0] == 0
+
+
+@pytest.mark.parametrize("order", [1, 7, 40, 41])
+def test_forward_solve_equals_numpys(order):
+    rng = np.random.default_rng(order)
+    rows, right = rng.normal(size=(order, 3 * order)), rng.normal(size=(order, 5))
+    expected = np.linalg.solve(np.linalg.cholesky(rows @ rows.T), right)
+    np.testing.assert_allclose(jax.jit(forward_solve)(rows @ rows.T, right), expected, atol=1e-11)
