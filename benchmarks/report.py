@@ -5,9 +5,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from benchmarks.plan import Plan
+from jdse.studies.devices import use_every_core
 
 
 def write_section(name: str, plan: Plan, output: Path | None) -> None:
+    # Importing a peer may start JAX, after which its number of devices is fixed.
+    use_every_core()
     for text in importlib.import_module(f"benchmarks.sections.{name}").report(plan):
         write(text, output)
 

@@ -1,39 +1,51 @@
 """dynamax's UKF at its best batching. Results are the means, by run and step."""
 
+import itertools
 import time
+from functools import partial
 from typing import Any
 
+import jax
 from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
 from jax import Array
 
 from benchmarks.simulated import Sample
 from benchmarks.timing import Contender, fastest, timed, with_blas_threads
+from jdse.filters.compiling import COMPILER_OPTIONS
 from jdse.reference import Coefficients
-from jdse.studies.devices import Machine, Program
+from jdse.studies.devices import collect, over_tasks
 
 _CPU_CHUNK = 4
+_OPTIONS = {"XLA's": {}, "jdse's": COMPILER_OPTIONS}
 
 
 def dynamax_ukf(sample: Sample, cores: int) -> tuple[str, Contender]:
     machine = sample.experiment.machine
     setups = {}
-    for count in {1, len(machine.devices)}:
+    for count, options in itertools.product({1, len(machine.devices)}, _OPTIONS):
         share = -(-sample.runs // count)
         for width in {1, min(share, _CPU_CHUNK) if machine.platform == "cpu" else share}:
+            if machine.platform == "cpu" and count > 1 and width > 1:
+                continue  # Batched LAPACK calls on several CPU devices can deadlock.
             batching = "`lax.map`" if width == 1 else f"`vmap` of {width}"
-            contender = _compiled(sample, Machine(machine.devices[:count]), width)
-            name = f"dynamax, {batching}, devices: {count}"
+            contender = _compiled(sample, machine.devices[:count], width, _OPTIONS[options])
+            name = f"dynamax, {batching}, devices: {count}, {options} options"
             setups[name] = with_blas_threads(contender, max(cores // count, 1))
     return fastest(setups)
 
 
-def _compiled(sample: Sample, machine: Machine, width: int) -> Contender:
+def _compiled(sample: Sample, devices: tuple[Any, ...], width: int, options: dict) -> Contender:
     model = sample.experiment.world.measure, *sample.covariances()
-    runs = sample.drawn.start, sample.drawn.readings
+    inputs = jax.device_get((model, (sample.drawn.start, sample.drawn.readings)))
     began = time.perf_counter()
-    program = Program(_one_run, machine, width, model, runs)
+    spread = jax.jit(partial(over_tasks, _one_run, devices, width), compiler_options=options)
+    program = spread.lower(*inputs).compile()
     compile_seconds = time.perf_counter() - began
-    return timed(lambda: program(model, runs), sample.runs * sample.steps, compile_seconds)
+
+    def work() -> Any:
+        return collect(program(*inputs), len(devices), sample.runs)
+
+    return timed(work, sample.runs * sample.steps, compile_seconds)
 
 
 def _one_run(model: tuple[Any, ...], run: tuple[Array, Array]) -> Array:

@@ -18,7 +18,7 @@ peers' does not. The peers take the first of the same runs. ARMSE is of |V| in p
 angle in radians. filterpy has the NumPy measurement function, Holt's forecast and redrawn sigma \
 points. dynamax has jdse's measurement function. It has no memory for Holt's forecast, so its \
 transition is the identity, which is as cheap but gives another ARMSE. Of `lax.map` and `vmap`, \
-on one device and on all, its fastest is shown."""
+on one device and on all, with either set of compiler options, its fastest is shown."""
 _HEADER = ("filter", "by", "runs × steps", "µs a step", "jdse is faster by", "compile, s", "ARMSE")
 _SMALL_GRID = 30
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jdse.filters.compiling import as_one_kernel
 from jdse.filters.kernels import Criterion, cauchy, gaussian
-from jdse.filters.linalg import diagonal, gram, inverse
+from jdse.filters.linalg import diagonal, inverse
 from jdse.filters.whiten import Regression
 
 
@@ -44,9 +44,13 @@ class _Search(NamedTuple):
     steepness: Float[Array, ""]
 
 
-def preconditioner(regression: Regression) -> Float[Array, "n n"]:
-    """The inverse of the unweighted normal matrix, which is never singular."""
-    return inverse(gram(regression.slope) + diagonal(jnp.ones_like(regression.forecast)))
+def preconditioner(regression: Regression, criterion: Criterion) -> Float[Array, "n n"]:
+    """The inverse of the normal matrix at the forecast, where it is never singular.
+
+    The first direction is then Algorithm 1's, so the two mostly end at the same maximum.
+    """
+    prior_weight, weight = regression.weights(criterion, jnp.zeros_like(regression.forecast))
+    return inverse((regression.slope * weight) @ regression.slope.T + diagonal(prior_weight))
 
 
 def climb(

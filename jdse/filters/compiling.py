@@ -12,6 +12,9 @@ Result = TypeVar("Result")
 _IS_TESTED = jax.__version_info__[:2] == (0, 10)
 _TESTED_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # Each core has a task of its own, so handing parts of one to other threads only costs.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
     # XLA's matrix library is quick at products, but slow at the sums that it would also be given.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }

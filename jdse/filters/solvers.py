@@ -44,7 +44,8 @@ def conjugate(
     forecast, root = regression.forecast, regression.root
     # Eq. 43. The forecast's spread gives a scale to a state that lies at the origin.
     stop = Stop(root, tol**2 * (forecast @ forecast + root[0] @ root[0]), max_iter)
-    return climb(regression, criterion, preconditioner(regression), stop, jnp.zeros_like(forecast))
+    guide = preconditioner(regression, criterion)
+    return climb(regression, criterion, guide, stop, jnp.zeros_like(forecast))
 
 
 SOLVERS: dict[str, Solver] = {"auto": conjugate, "pinv": pinv}

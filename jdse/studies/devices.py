@@ -96,6 +96,9 @@ def computing(
         devices, local = jax.devices(device), jax.local_devices(backend=device)
     except RuntimeError as error:
         raise InputError(f"JAX finds no {device} device; for a GPU install jdse[cuda]") from error
+    if devices[0].platform == "cpu" and (chunk or 1) > 1:
+        # Batched LAPACK calls wait for the shared threads, and from several devices can deadlock.
+        devices = list({each.process_index: each for each in reversed(devices)}.values())[::-1]
     # Each core has its own task, so threads inside LAPACK would only get in the way.
     with (
         jax.enable_x64(precision == 64),

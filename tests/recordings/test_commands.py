@@ -81,11 +81,7 @@ def test_check_reports_and_writes_nothing(folder, jdse_command, faulty):
         ("absent.json readings.csv -o s.csv", "no such file"),
         ("readings.csv network.json -o s.csv", "not a network"),
         ("case4gs readings.csv -o s.csv", "readings.csv, row"),
-        pytest.param(
-            "network.json network.json -o s.csv",
-            "its columns are",
-            marks=pytest.mark.xfail(strict=True, reason="the table reader warns before it refuses"),
-        ),
+        ("network.json network.json -o s.csv", "not a table"),
         ("network.json -o s.csv", "no measurements of its own"),
         ("ieee14 readings.csv -o s.csv --filter kalman", "unknown filter"),
         ("network.json readings.csv", "--output"),

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike, fspath
@@ -23,6 +24,7 @@ from jdse.io.text import read_bytes
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 _GZIP, _ZIP, _PARQUET, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+_MARKUP = re.compile(rb'\s*(\[\s*\{|\{\s*"|<\?xml)')
 
 
 def read_table(source: TableSource, what: str, names: Iterable[str], options: ReadOptions) -> Table:
@@ -49,6 +51,8 @@ def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table
             table = read_workbook(data, path, known, options)
     else:
         data = as_utf8(data, path, options)
+        if _MARKUP.match(data):
+            raise InputError(f"{path}: JSON or XML, not a table; give CSV, Excel or Parquet")
         table = read_delimited(data, path, known, options)
     return without_clutter(table)
 
