@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL ?= $(BIN)/pip install
 
 .PHONY: run test lint benchmark
 
@@ -22,9 +23,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-jdse: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --editable '.[$*]'
+	$(INSTALL) --editable '.[$*]'
 	touch $@ .venv/with-jdse

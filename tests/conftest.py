@@ -1,3 +1,4 @@
+import os
 from typing import NamedTuple
 
 import jax
@@ -6,6 +7,12 @@ import pytest
 from jdse.cli.app import run
 
 jax.config.update("jax_num_cpu_devices", 2)
+# Compiling is most of the tests' time, and these cut it to a quarter. XLA aborts on a flag that it
+# does not know. To test the optimised programs, set XLA_FLAGS to an empty string.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    )
 
 
 class Finished(NamedTuple):

@@ -37,6 +37,7 @@ def plot_optimizers(results: Reproduction, form: str) -> Figure:
             axes.semilogy(curve, label=name, linewidth=1.2, **nth_line(_OPTIMIZER_LOOKS[name]))
         axes.set_title(f"{function}: {PROBLEMS[form, function].title}", fontsize=10)
         axes.set(visible=True, xlabel="iteration")
+        axes.minorticks_off()
     seeds = results.budget.optimizer_seeds
     figure.supylabel(f"best value less the minimum (no unit), down to {TOLERANCE:g}")
     figure.suptitle(f"The optimisers on the {form} test functions, median of {seeds} seeds")

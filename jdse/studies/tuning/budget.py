@@ -10,8 +10,8 @@ from jdse.optimize.checks import require_count
 ADAM = "adam"
 PAPER_BUDGET = {"population": 30, "iterations": 500, "runs": 200}
 _POPULATION, _ITERATIONS, _ADAM_ITERATIONS = 10, 10, 15
-# A run on a larger grid costs more, but also averages over more buses.
-_STATES_IN_ALL_RUNS, _FEWEST_RUNS, _MOST_RUNS = 800, 8, 30
+# A run on a larger grid costs far more, and also averages over more buses.
+_RUNS_TIMES_STATES_SQUARED, _FEWEST_RUNS, _MOST_RUNS = 28_000, 4, 30
 _PLAYOFF_RUNS_PER_RUN, _FRESH_RUNS_PER_RUN = 5, 10
 _FOLDS = 6
 
@@ -40,7 +40,7 @@ class Budget(NamedTuple):
             require_count(count, least[key], key.replace("_", " "))
             limits.require_at_most(count, limits.RUNS, key.replace("_", " "))
 
-        by_size = min(max(round(_STATES_IN_ALL_RUNS / states), _FEWEST_RUNS), _MOST_RUNS)
+        by_size = min(max(round(_RUNS_TIMES_STATES_SQUARED / states**2), _FEWEST_RUNS), _MOST_RUNS)
         runs = given.get("runs", _FOLDS if of_recording else by_size)
         usual = {
             "population": _POPULATION,
