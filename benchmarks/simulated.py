@@ -38,6 +38,7 @@ def simulating(experiment: Experiment, name: str, runs: int, **settings: Any) ->
 class Sample:
     """The first steps of an experiment's first runs, with the model in NumPy."""
 
+    grid: Grid
     experiment: Experiment
     drawn: Run
     measure: Function
@@ -47,7 +48,7 @@ class Sample:
         draw = jax.jit(jax.vmap(experiment.world.draw, in_axes=(None, 0)))
         start, truth, readings = jax.device_get(draw(np.uint32(SEED), np.arange(runs, dtype="u4")))
         measure = power_readings(grid, scenario_meters(grid, experiment.scenario))
-        return cls(experiment, Run(start, truth[:, :steps], readings[:, :steps]), measure)
+        return cls(grid, experiment, Run(start, truth[:, :steps], readings[:, :steps]), measure)
 
     @property
     def runs(self) -> int:

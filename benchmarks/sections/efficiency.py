@@ -26,9 +26,9 @@ _FILTER = "ckmmc-ukf"
 _ABOUT = """\
 `ckmmc-ukf` in scenario 1. Tuning's program, which takes pairs of a candidate and a run, gets \
 Table II's values and the same runs as `simulate`. Operations are counted by formula: with n \
-states, m meters and k iterations, a step has 2mn² + 8n³/3 + k(4mn + 2n²). That is two symmetric \
-products, two Cholesky factorisations, two triangular solves, and a residual, a gradient and a \
-solve for each iteration. It leaves out the measurement function, the kernels and the noise. The \
+states, m meters and k iterations, a step has 6mn² + 13n³ + k(4mn + 4n²). That is eight matrix \
+products, three Cholesky factorisations, two triangular solves, and four products with a vector \
+for each iteration. It leaves out the measurement function, the kernels and the noise. The \
 peak is the best product of two large matrices, by XLA or NumPy."""
 _HEADER = ("job", "runs", "µs a step", "relative speed", "compile, s", "ARMSE", "diverged")
 
@@ -53,7 +53,7 @@ def _rows(grid: Grid, plan: Plan, peaks: dict[int, float]) -> Iterator[tuple[obj
     n, m = state_size(grid), len(scenario_meters(grid, experiment.scenario).port)
     for (job, bits), (seconds, tally, compile_seconds) in laps.items():
         k = tally.iterations / (tally.finished * tally.steps or np.nan)
-        operations = 2 * m * n**2 + 8 * n**3 / 3 + k * (4 * m * n + 2 * n**2)
+        operations = 6 * m * n**2 + 13 * n**3 + k * (4 * m * n + 4 * n**2)
         arithmetic = (operations / seconds / 1e9, peaks[bits]) if job == "simulate" else ("", "")
         speed = seconds * 1e6, laps["simulate", 64].seconds / seconds, compile_seconds
         accuracy = pair(tally.armse()), tally.diverged

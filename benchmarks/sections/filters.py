@@ -16,7 +16,7 @@ _ABOUT = """\
 Scenario 1 in float64, at Table II's values. jdse's time includes drawing the noise, and the \
 peers' does not. The peers take the first of the same runs. ARMSE is of |V| in p.u., then of the \
 angle in radians. filterpy has the NumPy measurement function, Holt's forecast and redrawn sigma \
-points. dynamax has jdse's measurement function. It has no memory for Holt's forecast, so its \
+points. dynamax has the same function in JAX. It has no memory for Holt's forecast, so its \
 transition is the identity, which is as cheap but gives another ARMSE. Of `lax.map` and `vmap`, \
 on one device and on all, with either set of compiler options, its fastest is shown."""
 _HEADER = ("filter", "by", "runs × steps", "µs a step", "jdse is faster by", "compile, s", "ARMSE")

@@ -14,7 +14,9 @@ _SECONDS_BETWEEN_LOG_LINES = 5
 
 
 def say(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
+    # tqdm draws its bar again under the message, which in a log would run into the next line.
+    write = tqdm.write if sys.stderr.isatty() else print
+    write(message, file=sys.stderr)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Readings of no voltage, from a blackout or from lost telemetry.
 
 A grid with no voltage fits a frame of zeros perfectly, and no filter finds its way back from there.
+Nor from negative magnitudes, which give the same powers as the true ones.
 """
 
 import numpy as np
@@ -13,10 +14,10 @@ _ZERO_WITHIN_SIGMAS = 4
 
 
 def outage_readings(summed: Channels) -> Bool[np.ndarray, "frames channels"]:
-    """Voltages near 0, and the whole of a frame that has no other voltage and reads mostly 0."""
+    """Voltages near or below 0, and all of a frame that has no other and reads mostly 0."""
     read, size = np.isfinite(summed.values), np.abs(summed.values)
     voltage = read & (summed.meters.quantity == "v")
-    dead = voltage & (size < _NO_VOLTAGE)
+    dead = voltage & (summed.values < _NO_VOLTAGE)
     zero = size <= _ZERO_WITHIN_SIGMAS * np.sqrt(summed.variance)
     all_dead = dead.any(axis=1) & (dead == voltage).all(axis=1)
     dark = all_dead & (2 * (zero | dead).sum(axis=1) > read.sum(axis=1))

@@ -46,9 +46,9 @@ class Fields:
 
     def whole(self, key: str, default: Any = _REQUIRED, *, least: int = 0) -> int:
         value = self.get(key, default)
-        if type(value) is not int or value < least:
+        if type(value) not in (int, float) or value % 1 != 0 or value < least:
             raise self.wrong(key, f"a whole number, {least} or more")
-        return value
+        return int(value)
 
     def choice(self, key: str, choices: Collection[str], default: Any = _REQUIRED) -> str:
         value = self.get(key, default)

@@ -87,6 +87,8 @@ def load_scenario(source: ScenarioSource) -> Scenario:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{place}: not valid TOML: {error}") from error
 
+    if not table:
+        raise InputError(f"{place}: the file is empty; for the defaults, write format = 1")
     Fields(table, place).require_format(FORMAT, default=FORMAT)
     file = Fields(table, place, ("format", "name", *_SECTIONS))
     assumed = file.table("assumed", ("q", "r"), {})

@@ -158,6 +158,15 @@ def test_a_hopeless_frame_is_reported_and_harms_no_other(net, sound, filter, fra
     assert set(result.flags["time"]) <= {time}
 
 
+@pytest.mark.parametrize("factor", [-1, 0.01, 1000])
+def test_it_finds_its_way_back_after_a_stretch_of_wrong_frames(net, sound, factor):
+    readings = sound.readings.copy()
+    readings.loc[frame_of(readings).between(10, 19), "value"] *= factor
+    result, said = estimate(net, readings)
+    assert said
+    assert all(rmse(result.states, sound.truth[frame_of(sound.truth) > 22]) < [1e-3, 0.01])
+
+
 @pytest.mark.parametrize(
     ("meter", "value", "filter"),
     [(("p", "line", 1), -9999, None), (("v", "bus", 3), 0, None), (("v", "bus", 3), 0, "wls")],
