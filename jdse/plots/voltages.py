@@ -27,7 +27,7 @@ def plot_estimate(estimate: Estimate, buses: list[int] | None = None) -> Figure:
     magnitude.set(ylabel="|V| (p.u.)", title=f"{estimate.filter}, with 95 % bands")
     angle.set(ylabel="angle less its mean (°)")
     _flags(flagged, estimate)
-    legend_below(figure, columns=_MOST_BUSES + 2)
+    legend_below(figure)
     return figure
 
 

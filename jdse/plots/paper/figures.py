@@ -36,7 +36,10 @@ def plot_optimizers(results: Reproduction, form: str) -> Figure:
         for name, curve in curves.droplevel("function").items():
             axes.semilogy(curve, label=name, linewidth=1.2, **nth_line(_OPTIMIZER_LOOKS[name]))
         axes.set_title(f"{function}: {PROBLEMS[form, function].title}", fontsize=10)
-        axes.set(visible=True, xlabel="iteration")
+        # Whole decades, so that even a narrow range has two labels without slow minor ticks.
+        low, high = np.log10(axes.get_ylim())
+        decades = 10 ** np.floor(low), 10 ** np.ceil(high)
+        axes.set(visible=True, xlabel="iteration", ylim=decades)
         axes.minorticks_off()
     seeds = results.budget.optimizer_seeds
     figure.supylabel(f"best value less the minimum (no unit), down to {TOLERANCE:g}")
