@@ -23,7 +23,7 @@ _COUNT = click.IntRange(min=1)
 @click.option("--rounds", type=_COUNT, default=3, help="Times are medians over this many.")
 @click.option("--grid", "grids", multiple=True, help="In place of a section's own. Repeatable.")
 @click.option("--runs", type=_COUNT, help="For the sections filters, efficiency and solvers.")
-@click.option("--timeout", type=_COUNT, default=900, help="Seconds for each section.")
+@click.option("--timeout", type=_COUNT, default=1800, help="Seconds for each section.")
 def main(sections: tuple[str, ...], output: Path | None, **choices: Any) -> None:
     """Run the named sections, or all of them, each in a process of its own."""
     plan = Plan(**choices)

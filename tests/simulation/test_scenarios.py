@@ -103,6 +103,7 @@ def test_own_meters_bad_data_and_a_load_change_give_pandapowers_values(scenario_
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("", "empty"),
         ("name = ", "not valid TOML"),
         ("format = 2\nnovelty = 1", "format 2 is from a later jdse"),
         ("[proces_noise]", "did you mean 'process_noise'"),
