@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
 from jdse.grid.state import state_size
-from jdse.grid.trig import sincos
+from jdse.grid.trig import sine
 
 _DIRECT, _ACTIVE, _REACTIVE, _CURRENT = range(4)
 _KINDS = {"v": _DIRECT, "va": _DIRECT, "p": _ACTIVE, "q": _REACTIVE, "i": _CURRENT}
@@ -37,12 +37,14 @@ class Measurement:
 
     The arithmetic is real, and the admittances dense: on a batch of sigma points one matrix
     product beats sparse gathers on small grids, and costs little beside the filter on large ones.
+    A voltage or current takes two rows, its real part and then its imaginary part. A voltage's
+    real part has its `phase` a quarter turn ahead, so that one sine gives both.
     """
 
-    angle: _Pick
+    phase: _Pick
+    magnitude: Int[Array, " 2*nodes"]
     direct: _Pick
-    real_to_current: Float[Array, "2*ports nodes"]
-    imaginary_to_current: Float[Array, "2*ports nodes"]
+    admittance: Float[Array, "2*ports 2*nodes"]
     kind: Int[Array, " m"]
     node: Int[Array, " m"]
     port: Int[Array, " m"]
@@ -52,16 +54,14 @@ class Measurement:
 
     @property
     def nodes(self) -> int:
-        return len(self.angle.place)
+        return len(self.magnitude) // 2
 
     def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
         states = jnp.reshape(jnp.asarray(state), (len(state), -1))
-        sine, cosine = sincos(self.angle(states))
-        magnitude = states[-self.nodes :]
-        e, f = magnitude * cosine, magnitude * sine
-        current = self.real_to_current @ e + self.imaginary_to_current @ f
+        voltage = _rows(states, self.magnitude) * sine(self.phase(states))
+        current = self.admittance @ voltage
 
-        e, f = _rows(e, self.node), _rows(f, self.node)
+        e, f = _rows(voltage, 2 * self.node), _rows(voltage, 2 * self.node + 1)
         a, b = _rows(current, 2 * self.port), _rows(current, 2 * self.port + 1)
         kind = self.kind[:, None]
         value = jnp.where(kind == _ACTIVE, e * a + f * b, f * a - e * b)
@@ -83,15 +83,15 @@ def measurement_function(grid: Grid, meters: Meters, any_meters: bool = False) -
     port = np.searchsorted(ports, meters.port)
     admittance = grid.port_admittance[ports].toarray()
     node = grid.port_node[meters.port]
-
-    def real_and_imaginary(matrix: np.ndarray) -> Array:
-        return jnp.asarray(np.stack([matrix.real, matrix.imag], axis=1).reshape(-1, grid.nodes))
-
+    twice = np.repeat(np.arange(grid.nodes), 2)
+    times_j = np.array([[0, -1], [1, 0]])
     return Measurement(
-        angle=_pick(grid, np.arange(grid.nodes), is_angle=np.ones(grid.nodes, bool)),
+        phase=_pick(grid, twice, is_angle=True, ahead=np.tile([np.pi / 2, 0], grid.nodes)),
+        magnitude=_pick(grid, twice, is_angle=False).place,
         direct=_pick(grid, node, is_angle=meters.quantity == "va"),
-        real_to_current=real_and_imaginary(admittance),
-        imaginary_to_current=real_and_imaginary(1j * admittance),
+        admittance=jnp.asarray(
+            np.kron(admittance.real, np.eye(2)) + np.kron(admittance.imag, times_j)
+        ),
         kind=jnp.asarray(kind, jnp.int32),
         node=jnp.asarray(node, jnp.int32),
         port=jnp.asarray(port, jnp.int32),
@@ -99,12 +99,14 @@ def measurement_function(grid: Grid, meters: Meters, any_meters: bool = False) -
     )
 
 
-def _pick(grid: Grid, node: np.ndarray, is_angle: np.ndarray) -> _Pick:
+def _pick(
+    grid: Grid, node: np.ndarray, is_angle: np.ndarray | bool, ahead: np.ndarray | float = 0
+) -> _Pick:
     is_slack = grid.role == Role.SLACK
     angle_place = np.maximum(np.cumsum(~is_slack) - 1, 0)
     place = np.where(is_angle, angle_place[node], state_size(grid) - grid.nodes + node)
     is_fixed = is_angle & is_slack[node]
-    constant = np.where(is_fixed, np.angle(grid.voltage[node]), 0)
+    constant = np.where(is_fixed, np.angle(grid.voltage[node]), 0) + ahead
     return _Pick(
         jnp.asarray(place, jnp.int32), jnp.asarray(~is_fixed, float), jnp.asarray(constant)
     )

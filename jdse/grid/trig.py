@@ -1,4 +1,4 @@
-"""Sine and cosine as polynomials, which vectorise. XLA's own call libm for each number on a CPU."""
+"""The sine as a polynomial, which vectorises. XLA's own calls libm for each number on a CPU."""
 
 import math
 
@@ -7,24 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 # Taylor's series on [-π/2, π/2]. The first term left out is below 1e-17.
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 # π in two parts, the first short enough for its multiples to be exact.
 _PI_HEAD, _PI_TAIL = 3.140625, 9.67653589793238462643e-4
 
 
 @jax.custom_jvp
-def sincos(angle: Array) -> tuple[Array, Array]:
+def sine(angle: Array) -> Array:
     half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
     rest = angle - half_turns * _PI_HEAD - half_turns * _PI_TAIL
     sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
-    return sign * rest * _horner(_SINE, rest**2), sign * _horner(_COSINE, rest**2)
+    return sign * rest * _horner(_SERIES, rest**2)
 
 
-@sincos.defjvp
-def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    sine, cosine = sincos(*primals)
-    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
+@sine.defjvp
+def _sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (angle,), (change,) = primals, tangents
+    return sine(angle), sine(angle + math.pi / 2) * change
 
 
 def _horner(coefficients: list[float], at: Array) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from jdse.grid.measurement import measurement_function
 from jdse.grid.meters import Meters, paper_meters
 from jdse.grid.state import start_state
-from jdse.grid.trig import sincos
+from jdse.grid.trig import sine
 from jdse.io.example import example_network
 from jdse.io.networks import load_grid
 from jdse.reference import power_readings
@@ -50,8 +50,8 @@ def test_the_papers_grids_have_its_sizes(name, n, m):
     assert (len(start_state(grid)), len(paper_meters(grid).port)) == (n, m)
 
 
-def test_sincos_and_its_derivative_are_exact_to_rounding():
+def test_the_sine_and_its_derivative_are_exact_to_rounding():
     angle = np.linspace(-50, 50, 10_001)
-    values, slopes = jax.jvp(sincos, (angle,), (np.ones_like(angle),))
-    np.testing.assert_allclose(values, [np.sin(angle), np.cos(angle)], rtol=0, atol=1e-15)
-    np.testing.assert_allclose(slopes, [np.cos(angle), -np.sin(angle)], rtol=0, atol=1e-15)
+    values, slopes = jax.jvp(sine, (angle,), (np.ones_like(angle),))
+    np.testing.assert_allclose(values, np.sin(angle), rtol=0, atol=1e-15)
+    np.testing.assert_allclose(slopes, np.cos(angle), rtol=0, atol=np.spacing(50.0))
