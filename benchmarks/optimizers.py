@@ -1,12 +1,16 @@
 """Rank the five optimisers and CMA-ES on the classical test functions, at equal budgets."""
 
 import argparse
+import multiprocessing
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import cma
 import jax
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from jdse.optimize.functions import Problem
 from jdse.studies.optimizer_trials import (
@@ -45,12 +49,16 @@ def cma_es(
 
 def cma_es_finals(seeds: range, budget: int) -> list[float]:
     """In the row order of `OptimizerTrials.finals`."""
-    finals = []
-    with jax.enable_x64(True):
-        for problem in PROBLEMS.values():
-            evaluate = jax.jit(jax.vmap(problem))
-            finals += [cma_es(problem, evaluate, seed, budget) for seed in seeds]
-    return finals
+    # JAX's threads do not survive a fork.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        by_problem = pool.map(partial(_cma_es_over_seeds, seeds, budget), PROBLEMS)
+        return [final for finals in by_problem for final in finals]
+
+
+def _cma_es_over_seeds(seeds: range, budget: int, key: tuple[str, str]) -> list[float]:
+    evaluate = jax.jit(jax.vmap(PROBLEMS[key]))
+    with jax.enable_x64(True), threadpool_limits(1, user_api="blas"):
+        return [cma_es(PROBLEMS[key], evaluate, seed, budget) for seed in seeds]
 
 
 def markdown(table: pd.DataFrame, heading: str, style: str) -> str:
