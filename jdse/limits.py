@@ -1,5 +1,7 @@
 """Sizes beyond which input is refused at once. All lie well above real use."""
 
+from numbers import Integral
+
 from jdse.errors import InputError
 
 FILE_BYTES = 2 * 2**30
@@ -9,6 +11,7 @@ SETTINGS_BYTES = 16 * 2**20
 BUSES = 20_000
 RUNS = 10_000_000
 STEPS = 1_000_000
+SEED = 2**32 - 1
 # Frames times meters: the size of a recording once it is laid out as a table.
 READINGS = 200_000_000
 
@@ -17,3 +20,9 @@ def require_at_most(amount: int, limit: int, what: str, place: str = "") -> None
     if amount > limit:
         prefix = f"{place}: " if place else ""
         raise InputError(f"{prefix}{amount:,} {what} is over the limit of {limit:,}")
+
+
+def require_count(count: int, what: str, least: int = 1, most: int | None = None) -> None:
+    if not isinstance(count, Integral) or count < least or (most is not None and count > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise InputError(f"{what} must be a whole number {allowed}, not {count!r}")

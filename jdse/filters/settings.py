@@ -113,8 +113,8 @@ def _with_every_kernel(settings: Settings, given: Settings) -> Settings:
     return widths | shares | others | {"kernels": count}
 
 
-def width_keys(settings: Mapping[str, object]) -> list[str]:
-    return [key for key in settings if key == "eta" or key.startswith("sigma")]
+def is_width(key: str) -> bool:
+    return key == "eta" or key.startswith("sigma")
 
 
 def as_params(
@@ -122,7 +122,7 @@ def as_params(
 ) -> Params:
     """Resolved settings, whose numbers may be traced, as a pytree in the default precision."""
     full = _UNSCENTED | _HOLT | _FIXED_POINT | _LEARNING | dict(settings)
-    widths = [full[key] for key in width_keys(settings)] or [1.0]
+    widths = [full[key] for key in settings if is_width(key)] or [1.0]
     numbers = full | {
         "process_cov": full.get("q", process_cov),
         "reading_cov": full.get("r", reading_cov),

@@ -56,6 +56,11 @@ class Grid:
         return len(self.voltage)
 
     @property
+    def idle(self) -> Bool[np.ndarray, " nodes"]:
+        """The nodes whose P and Q are known to be 0."""
+        return self.passive & (self.role == Role.LOAD)
+
+    @property
     def port_admittance(self) -> sparse.csr_array:
         return sparse.csr_array(sparse.vstack([self.admittance, self.end_admittance]))
 

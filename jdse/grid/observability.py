@@ -7,7 +7,7 @@ from scipy import linalg
 
 from jdse.grid.coordinates import flow_inputs
 from jdse.grid.measurement import Measurement, measurement_function
-from jdse.grid.network import Grid, Role
+from jdse.grid.network import Grid
 from jdse.grid.state import split_state, start_state
 
 # The variance of something undetermined follows a trace of added information. That of anything
@@ -27,8 +27,7 @@ class Observability:
         self._point = start + 1e-7 * np.random.default_rng(0).standard_normal(len(start))
         to_inputs = _jacobian(measurement_function(grid, inputs), self._point)
         self._grid, self._to_state = grid, np.linalg.pinv(to_inputs, rcond=1e-14)
-        is_idle = grid.passive & (grid.role == Role.LOAD)
-        self._known = 1.0 * (zero_injections & is_idle[inputs.port])
+        self._known = 1.0 * (zero_injections & grid.idle[inputs.port])
 
     def undetermined(
         self, measure: Measurement, present: Bool[np.ndarray, "frames m"]

@@ -1,18 +1,11 @@
 """Refusal of a search that cannot work. Traced values have only their shapes checked."""
 
-from numbers import Integral
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jdse.errors import InputError, listed
-
-
-def require_count(count: int, least: int, what: str) -> None:
-    if not isinstance(count, Integral) or count < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {count!r}")
 
 
 def require_shape(array: Array, shape: tuple[int, ...], what: str) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from jdse.limits import require_count
 from jdse.optimize import checks
 from jdse.optimize.dice import Dice
 from jdse.optimize.state import Agents, Fitness, State
@@ -43,8 +44,8 @@ class Optimizer:
         start: ArrayLike | None = None,
     ) -> State:
         """Plan `iterations` asks, in the bounds' precision. `start` places the first agent."""
-        checks.require_count(population, 2, "population")
-        checks.require_count(iterations, 1, "iterations")
+        require_count(population, "population", 2)
+        require_count(iterations, "iterations")
         low, high = jnp.asarray(lower), jnp.asarray(upper)
         dtype = jnp.result_type(low, high, float)
         low, high = low.astype(dtype), high.astype(dtype)

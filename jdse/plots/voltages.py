@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jdse.grid.recording import METER_COLUMNS
 from jdse.plots.style import legend_below, nth_line, panels, plain
 from jdse.studies.recordings.result import Estimate
 
@@ -47,9 +48,8 @@ def _band(axes: Axes, value: pd.Series, std: pd.Series, look: dict) -> None:
 def _flags(axes: Axes, estimate: Estimate) -> None:
     frames, flags, faults = estimate.frames, estimate.flags, estimate.bad_meters
     frame = np.repeat(np.arange(len(frames)), frames["flagged"])
-    keys = ["measurement_type", "element_type", "element", "side"]
-    biased = pd.MultiIndex.from_frame(faults.loc[faults["fault"] == "bias", keys])
-    lasting = pd.MultiIndex.from_frame(flags[keys]).isin(biased)
+    biased = pd.MultiIndex.from_frame(faults.loc[faults["fault"] == "bias", METER_COLUMNS])
+    lasting = pd.MultiIndex.from_frame(flags[METER_COLUMNS]).isin(biased)
     kinds = [
         (~lasting, "spike", "x", "#777777"),
         (lasting, "meter with a lasting bias", "o", "#D55E00"),

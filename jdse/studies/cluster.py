@@ -12,6 +12,7 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.extend.backend import register_backend_factory
 
 from jdse.errors import ComputationError, InputError, listed
+from jdse.limits import require_count
 from jdse.studies.addresses import Address
 from jdse.studies.devices import reaching_other_processes, use_every_core
 
@@ -43,10 +44,10 @@ def join_cluster(
     """
     address = Address.parse(coordinator, "the coordinator")
     listening = address if bind is None else Address.parse(bind, "the bind address")
-    _require_within(processes, 1, 2**31 - 1, "the number of processes")
-    _require_within(process_id, 0, processes - 1, "the process id")
-    _require_within(join_timeout, 1, _LONGEST_WAIT, "the join timeout")
-    _require_within(heartbeat_timeout, 1, _LONGEST_WAIT, "the heartbeat timeout")
+    require_count(processes, "the number of processes", 1, 2**31 - 1)
+    require_count(process_id, "the process id", 0, processes - 1)
+    require_count(join_timeout, "the join timeout", 1, _LONGEST_WAIT)
+    require_count(heartbeat_timeout, "the heartbeat timeout", 1, _LONGEST_WAIT)
     if jax.distributed.is_initialized():
         raise InputError("this process has already joined a cluster")
     own_host = address.reached_from()
@@ -83,11 +84,6 @@ def require_same_job(description: str) -> None:
         digests = process_allgather(digest)
     if len(odd := np.flatnonzero((digests != digests[0]).any(axis=1))):
         raise InputError(f"process {listed(odd)} was given other arguments than process 0")
-
-
-def _require_within(value: int, least: int, most: int, what: str) -> None:
-    if not isinstance(value, int) or not least <= value <= most:
-        raise InputError(f"{what} must be a whole number from {least} to {most}, not {value!r}")
 
 
 def _await_coordinator(address: Address, seconds: int) -> None:

@@ -84,9 +84,8 @@ class Experiment:
         start_variance: float,
         machine: Machine,
     ) -> "Experiment":
-        require_count(steps, limits.STEPS, "steps")
-        if not 0 <= seed < 2**32:
-            raise InputError(f"seed must be from 0 to {2**32 - 1}, not {seed}")
+        limits.require_count(steps, "steps", most=limits.STEPS)
+        limits.require_count(seed, "seed", 0, limits.SEED)
         if not 0 <= start_variance < np.inf:
             raise InputError(f"the start variance must be 0 or more, not {start_variance}")
         needed = run_bytes(state_size(grid), len(scenario_meters(grid, scenario).port), steps)
@@ -113,7 +112,7 @@ class Experiment:
         on_runs: Callable[[int], None] = lambda done: None,
     ) -> Tally:
         """Score a filter on the runs numbered from `first_run`."""
-        require_count(runs, limits.RUNS, "runs")
+        limits.require_count(runs, "runs", most=limits.RUNS)
         setup, per_call = self.setup(name, settings), self._runs_per_call(runs)
         numbers = np.arange(first_run, first_run + per_call, dtype=np.uint32)
         began = time.perf_counter()
@@ -135,9 +134,3 @@ class Experiment:
         filling = devices * self.machine.width(runs, self.run_bytes)
         by_work = int(devices * _WORK_PER_DEVICE / (steps * (n * n * m + 1e5)))
         return -(-runs // -(-runs // max(_LEAST_RUNS_PER_CALL, filling, by_work)))
-
-
-def require_count(count: int, limit: int, what: str) -> None:
-    if count < 1:
-        raise InputError(f"{what} must be 1 or more, not {count}")
-    limits.require_at_most(count, limit, what)

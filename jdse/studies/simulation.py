@@ -18,7 +18,7 @@ from jdse.io.params import ParamsSource
 from jdse.io.scenario import ScenarioSource, load_scenario
 from jdse.studies.choices import choose, warn_of_idle_keys
 from jdse.studies.devices import computing
-from jdse.studies.montecarlo import Experiment, require_count
+from jdse.studies.montecarlo import Experiment
 from jdse.studies.progress import Progress, silent
 from jdse.studies.scores import Tally
 
@@ -130,7 +130,7 @@ def simulate(
     points = _sweep_points(sweep or {})
     warn_of_idle_keys(points[0], [choice.filter for choice in choices])
     jobs = [(c.filter, c.resolved(point), point) for c in choices for point in points]
-    require_count(runs, limits.RUNS, "runs")
+    limits.require_count(runs, "runs", most=limits.RUNS)
     plan, grid = load_scenario(scenario), load_grid(network)
 
     results: list[Result] = []

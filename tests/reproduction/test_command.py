@@ -31,8 +31,8 @@ def test_the_folder_holds_figures_data_and_reports(world, jdse_command, tmp_path
     ("arguments", "cause"),
     [
         (["--grids", "ieee41"], "unknown grid 'ieee41'"),
-        (["--runs", 1], "runs must be a whole number of at least 2"),
-        (["--steps", 20], "steps must be a whole number of at least 35"),
+        (["--runs", 1], "runs must be a whole number from 2"),
+        (["--steps", 20], "steps must be a whole number from 35"),
         (["-o", ""], "needs a name"),
         (["-o", "taken"], "taken: cannot be written"),
     ],

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from jdse import limits
 from jdse.errors import InputError, unknown
-from jdse.optimize.checks import require_count
 from jdse.studies.reproduction.printed import GRIDS, KERNEL_GRIDS
 
 # An interval needs two runs or seeds, and the scenarios' last event is at step 35.
@@ -29,8 +28,7 @@ class Budget(NamedTuple):
         """Check what was given, and take the counts that are None from the quick or full budget."""
         given = {key: count for key, count in counts.items() if count is not None}
         for key, count in given.items():
-            require_count(count, _LEAST.get(key, 1), key.replace("_", " "))
-            limits.require_at_most(count, limits.STEPS, key.replace("_", " "))
+            limits.require_count(count, key.replace("_", " "), _LEAST.get(key, 1), limits.STEPS)
         return (FULL if full else QUICK)._replace(grids=_checked_grids(grids), **given)
 
     @property

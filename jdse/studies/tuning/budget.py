@@ -5,7 +5,6 @@ from typing import NamedTuple
 from jdse import limits
 from jdse.errors import InputError, unknown, warn
 from jdse.optimize import OPTIMIZERS
-from jdse.optimize.checks import require_count
 
 ADAM = "adam"
 PAPER_BUDGET = {"population": 30, "iterations": 500, "runs": 200}
@@ -37,8 +36,7 @@ class Budget(NamedTuple):
         given = {key: count for key, count in counts.items() if count is not None}
         least = {"population": 2, "iterations": 1, "polish": 0, "runs": 1, "fresh_runs": 2}
         for key, count in given.items():
-            require_count(count, least[key], key.replace("_", " "))
-            limits.require_at_most(count, limits.RUNS, key.replace("_", " "))
+            limits.require_count(count, key.replace("_", " "), least[key], limits.RUNS)
 
         by_size = min(max(round(_RUNS_TIMES_STATES_SQUARED / states**2), _FEWEST_RUNS), _MOST_RUNS)
         runs = given.get("runs", _FOLDS if of_recording else by_size)

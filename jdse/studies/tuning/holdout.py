@@ -14,7 +14,6 @@ from jdse.filters.driver import Filter, run_filter
 from jdse.filters.settings import Settings
 from jdse.filters.types import Function, Params, Reading, State
 from jdse.studies.footprint import run_bytes
-from jdse.studies.montecarlo import require_count
 from jdse.studies.problem import Problem
 from jdse.studies.tuning.budget import Budget
 from jdse.studies.tuning.trials import Task, Trials, fresh_runs, search_runs, with_values
@@ -91,7 +90,7 @@ def deal_folds(usable: np.ndarray, numbers: np.ndarray, seed: int) -> Int[np.nda
 
 def _frames_to_use(recorded: int, wanted: int | None, work_per_frame: int) -> int:
     if wanted is not None:
-        require_count(wanted, limits.STEPS, "steps")
+        limits.require_count(wanted, "steps", most=limits.STEPS)
         if wanted > recorded:
             raise InputError(f"steps is {wanted:,}, but the recording has {recorded:,} frames")
         return wanted

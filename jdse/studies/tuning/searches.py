@@ -8,12 +8,13 @@ import jax
 import numpy as np
 import optax
 
+from jdse.filters.settings import is_width
 from jdse.optimize import OPTIMIZERS
 from jdse.optimize.dice import GENERATOR
 from jdse.studies.tuning.budget import Budget
 from jdse.studies.tuning.journal import Journal
 from jdse.studies.tuning.judge import Judge
-from jdse.studies.tuning.space import Points, Space, is_width
+from jdse.studies.tuning.space import Points, Space
 from jdse.studies.tuning.trials import search_runs
 
 # Adam's first step, as a share of the bounds' width.

@@ -24,10 +24,6 @@ def family(key: str) -> str:
     return key.rstrip(digits)
 
 
-def is_width(key: str) -> bool:
-    return family(key) in ("sigma", "eta")
-
-
 def search_bounds(
     name: str, start: Settings, fixed: Collection[str], given: Mapping[str, Sequence[object]]
 ) -> Bounds:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 
+from jdse import limits
 from jdse.errors import InputError, warn
 from jdse.grid.state import state_size
 from jdse.io.networks import NetworkSource, load_grid
@@ -71,8 +72,7 @@ def tune(
         keep_checkpoint: Leave that file in place when the job ends.
     """
     _require_one_source(scenario, readings, start_variance, meters, options)
-    if not 0 <= seed < 2**32:
-        raise InputError(f"seed must be from 0 to {2**32 - 1}, not {seed}")
+    limits.require_count(seed, "seed", 0, limits.SEED)
     (choice,) = choose([filter] if filter else None, ["ckmmc-ukf"], params, settings)
     name, start = choice.filter, choice.resolved()
     counts = {"population": population, "iterations": iterations, "polish": polish}

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jdse import limits
-from jdse.filters.settings import Settings
+from jdse.filters.settings import Settings, is_width
 from jdse.filters.types import Params
 from jdse.studies.montecarlo import Experiment, Setup, one_run
-from jdse.studies.tuning.space import family, is_width
+from jdse.studies.tuning.space import family
 
 _FIELDS = {"q": "process_cov", "r": "reading_cov"}
 
