@@ -2,13 +2,15 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jdse
 from jdse import reference
+from jdse.filters.catalog import PAPER_FILTERS
 from jdse.grid.measurement import measurement_function
-from jdse.grid.meters import paper_meters
-from jdse.grid.state import start_state
+from jdse.grid.meters import Meters, paper_meters
+from jdse.grid.state import split_state, start_state
 from jdse.io.networks import load_grid
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -35,7 +37,7 @@ def both(name, solver, settings, coefficients, network="ieee14", steps=8):
     return ours, theirs
 
 
-@pytest.mark.parametrize("name", ["ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"])
+@pytest.mark.parametrize("name", PAPER_FILTERS)
 def test_each_filter_follows_the_reference_iterate_for_iterate(name):
     ours, theirs = both(name, "pinv", {}, None)
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
@@ -52,3 +54,27 @@ def test_the_fast_solver_reaches_the_same_point_with_three_unequal_kernels(netwo
     assert ours.info.converged.all()
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
     np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jdse.JdseWarning")
+@pytest.mark.parametrize("name", PAPER_FILTERS)
+def test_estimate_follows_the_reference_even_where_outliers_take_a_voltage_to_zero_or_below(name):
+    grid, frames = load_grid("ieee14"), 5
+    buses, start = np.arange(grid.nodes), start_state(grid)
+    meters = Meters.at(("v", buses), ("p", buses), ("q", buses))
+    read = reference.power_readings(grid, meters)
+    readings = read(start) + np.random.default_rng(4).normal(0, R**0.5, (frames, 3 * grid.nodes))
+    readings[1, 5], readings[2, 0], readings[3, 9] = -0.3, 0.01, np.nan
+
+    # A table has bus powers in MW, and positive for consumption.
+    scale = np.where(meters.quantity == "v", 1, -grid.base_mva)
+    frame = pd.DataFrame({"measurement_type": meters.quantity, "element": meters.port})
+    frame = frame.assign(element_type="bus", side="", std_dev=R**0.5 * np.abs(scale))
+    table = pd.concat(frame.assign(time=k, value=row * scale) for k, row in enumerate(readings))
+    ours = jdse.estimate("ieee14", table, name, settings={"solver": "pinv"}).states
+
+    identity, variances = np.eye(len(start)), np.full(len(scale), R)
+    theirs = reference.run(name, read, start, P0 * identity, readings, Q * identity, variances)
+    magnitude, angle = split_state(grid, theirs.mean)
+    np.testing.assert_allclose(ours["vm_pu"], np.ravel(magnitude), atol=1e-9)
+    np.testing.assert_allclose(np.radians(ours["va_degree"]), np.ravel(angle), atol=1e-9)

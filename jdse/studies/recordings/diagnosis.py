@@ -38,7 +38,7 @@ def mistakes_in_a_sample(problem: Problem) -> list[str]:
     sample = Problem(problem.grid, recording, channels(problem.grid, recording))
 
     filter, params, start = sample.setup(_ROBUST_FILTER, resolve(_ROBUST_FILTER))
-    frames = sample.readings._replace(elapsed=np.ones(len(rows)))
+    frames = sample.readings_for(_ROBUST_FILTER)._replace(elapsed=np.ones(len(rows)))
     alone = [jax.tree.map(lambda x, k=k: x[k : k + 1], frames) for k in range(len(rows))]
     tracks = [advance(filter, params, start, frame)[1][0] for frame in alone]
     followed = jax.tree.map(lambda *each: np.concatenate(each), *tracks)

@@ -80,7 +80,7 @@ class Stream:
         room = self._room if count <= self._room else int(_HEADROOM * count)
         problem = Problem(self._grid, recording, summed.padded(room), any_meters=True)
         seconds = np.r_[self._seconds, recording.seconds][-RECENT_INTERVALS - 1 :]
-        frame = problem.readings._replace(elapsed=elapsed_steps(seconds)[-1:])
+        frame = problem.readings_for(self._name)._replace(elapsed=elapsed_steps(seconds)[-1:])
 
         with computing():
             filter = replace(self._filter, measure=problem.measure)  # type: ignore[type-var]

@@ -33,14 +33,15 @@ def follow(
 ) -> Track:
     """Each frame's estimate. Covariances are kept only to smooth."""
     filter, params, state = problem.setup(name, settings)
-    frames, meters = problem.readings.value.shape
+    readings = problem.readings_for(name)
+    frames, meters = readings.value.shape
     if smoothed:
         history = frames * sum(leaf.nbytes for leaf in jax.tree.leaves(state))
         require_memory(_COPIES_WHEN_SMOOTHING * history, machine.memory(), "to smooth")
 
     blocks: list[Any] = []
     program = None
-    for done, block in _blocks(problem.readings, len(state.mean) ** 2 * meters):
+    for done, block in _blocks(readings, len(state.mean) ** 2 * meters):
         progress(done, frames, name)
         if isinstance(filter, Snapshot):
             width = machine.width(len(block.value), step_bytes(len(state.mean), meters))

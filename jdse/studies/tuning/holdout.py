@@ -59,9 +59,10 @@ def holdout_trials(
     problem: Problem, name: str, settings: Settings, budget: Budget, steps: int | None, seed: int
 ) -> Trials:
     filter, params, start = problem.setup(name, settings)
-    states, meters = len(start.mean), problem.readings.value.shape[1]
-    frames = _frames_to_use(len(problem.readings.value), steps, states**2 * meters)
-    readings = jax.tree.map(lambda part: np.asarray(part)[:frames], problem.readings)
+    whole = problem.readings_for(name)
+    states, meters = len(start.mean), whole.value.shape[1]
+    frames = _frames_to_use(len(whole.value), steps, states**2 * meters)
+    readings = jax.tree.map(lambda part: np.asarray(part)[:frames], whole)
     numbers = np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)]
     # An exact reading has no σ to measure a miss in, so it is always shown.
     fold = deal_folds(np.isfinite(readings.value) & (readings.variance > 0), numbers, seed)
