@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jdse.errors import listed, warn
 from jdse.filters.catalog import PAPER_FILTERS, make_filter
@@ -45,11 +45,15 @@ class Problem:
     def measure(self) -> Measurement:
         return measurement_function(self.grid, self.channels.meters, self.any_meters)
 
+    @cached_property
+    def outages(self) -> Bool[np.ndarray, "frames channels"]:
+        return outage_readings(self.channels)
+
     def readings_for(self, name: str) -> Reading:
         """The paper's filters get every reading, so that they give the paper's results."""
         values, elapsed = self.channels.values, elapsed_steps(self.recording.seconds)
         if name not in PAPER_FILTERS:
-            values = np.where(outage_readings(self.channels), np.nan, values)
+            values = np.where(self.outages, np.nan, values)
         return Reading(values, self.channels.variance, elapsed)  # type: ignore[arg-type]
 
     def setup(self, name: str, settings: Settings) -> tuple[Filter, Params, State]:

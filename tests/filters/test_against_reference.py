@@ -7,7 +7,6 @@ import pytest
 
 import jdse
 from jdse import reference
-from jdse.filters.catalog import PAPER_FILTERS
 from jdse.grid.measurement import measurement_function
 from jdse.grid.meters import Meters, paper_meters
 from jdse.grid.state import split_state, start_state
@@ -15,6 +14,7 @@ from jdse.io.networks import load_grid
 
 pytestmark = pytest.mark.usefixtures("float64")
 Q, R, P0 = 1e-5, 1e-2, 1e-4
+PAPER_FILTERS = ["ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"]
 
 
 def both(name, solver, settings, coefficients, network="ieee14", steps=8):

@@ -54,7 +54,7 @@ def test_tuning_without_truth_recovers_from_poor_parameters(net, recording):
 
     def true_errors(settings):
         filter, params, state = problem.setup(FILTER, settings)
-        _, track = run_filter(filter, params, state, problem.readings_for("adaptive-ckmmc"))
+        _, track = run_filter(filter, params, state, problem.readings_for(FILTER))
         magnitude, angle = split_state(problem.grid, np.asarray(track.mean))
         by_bus = np.stack([magnitude, np.degrees(angle)], -1)[:, problem.grid.buses["node"]]
         truth = recording.truth[["vm_pu", "va_degree"]].to_numpy()

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float
 from jdse.filters.driver import Track
 from jdse.grid.channels import Channels
 from jdse.grid.measurement import Measurement
-from jdse.grid.outages import outage_readings
 from jdse.grid.recording import METER_COLUMNS, Recording, meter_names
 from jdse.studies.problem import Problem
 
@@ -31,7 +30,7 @@ class Residuals(NamedTuple):
         summed, recording = problem.channels, problem.recording
         error = summed.values - np.asarray(read_meters(problem.measure, followed.mean))
         # A frame that could not be fitted says nothing against its readings.
-        error[np.isnan(followed.info.residual) & ~outage_readings(summed)] = np.nan
+        error[np.isnan(followed.info.residual) & ~problem.outages] = np.nan
         std = _yardsticks(summed)
         sigmas = np.where(np.isfinite(std), error / std, followed.info.residual)
         sigmas = sigmas[:, summed.of_meter] * np.sign(recording.meters["scale"].to_numpy())
