@@ -13,7 +13,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jdse.optimize.functions import Problem
-from jdse.studies.optimizer_trials import (
+from jdse.paper.optimizer_trials import (
     PROBLEMS,
     TOLERANCE,
     final_errors,

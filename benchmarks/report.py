@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from benchmarks.plan import Plan
-from jdse.studies.devices import use_every_core
+from jdse.runtime.devices import use_every_core
 
 
 def write_section(name: str, plan: Plan, output: Path | None) -> None:

@@ -12,10 +12,10 @@ from jdse.grid.network import Grid
 from jdse.io.scenario import load_scenario
 from jdse.reference import power_readings
 from jdse.reference.transforms import Function
-from jdse.studies.devices import Machine
-from jdse.studies.events import scenario_meters
-from jdse.studies.montecarlo import Experiment
-from jdse.studies.world import Run
+from jdse.runtime.devices import Machine
+from jdse.simulation.events import scenario_meters
+from jdse.simulation.montecarlo import Experiment
+from jdse.simulation.world import Run
 
 SEED, START_VARIANCE = 0, 1e-4
 

@@ -19,8 +19,8 @@ from benchmarks.timing import Contender, fastest, timed, with_blas_threads
 from jdse.filters.compiling import COMPILER_OPTIONS
 from jdse.grid.state import free_nodes
 from jdse.reference import Coefficients
-from jdse.studies.devices import collect, over_tasks
-from jdse.studies.events import scenario_meters
+from jdse.runtime.devices import collect, over_tasks
+from jdse.simulation.events import scenario_meters
 
 _CPU_CHUNK = 4
 _OPTIONS = {"XLA's": {}, "jdse's": COMPILER_OPTIONS}

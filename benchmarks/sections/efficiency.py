@@ -16,11 +16,11 @@ from jdse.filters.settings import resolve
 from jdse.grid.network import Grid
 from jdse.grid.state import state_size
 from jdse.io.networks import load_grid
-from jdse.studies.devices import computing
-from jdse.studies.events import scenario_meters
-from jdse.studies.scores import Tally
-from jdse.studies.tuning.judge import Judge
-from jdse.studies.tuning.trials import fresh_runs, simulated_trials
+from jdse.runtime.devices import computing
+from jdse.simulation.events import scenario_meters
+from jdse.simulation.scores import Tally
+from jdse.tuning.judge import Judge
+from jdse.tuning.trials import fresh_runs, simulated_trials
 
 _FILTER = "ckmmc-ukf"
 _ABOUT = """\

@@ -10,7 +10,7 @@ from benchmarks.sections.machine import cores
 from benchmarks.simulated import Sample, prepare, simulating
 from benchmarks.timing import race
 from jdse.io.networks import load_grid
-from jdse.studies.devices import Machine, computing
+from jdse.runtime.devices import Machine, computing
 
 _ABOUT = """\
 Scenario 1 in float64, at Table II's values. jdse's time includes drawing the noise, and the \

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.plan import Plan
 from benchmarks.report import table
-from jdse.studies.devices import computing
+from jdse.runtime.devices import computing
 
 _PACKAGES = ("jdse", "jax", "jaxlib", "numpy", "scipy", "pandas")
 _PEERS = ("filterpy", "dynamax", "pandapower", "numba", "power-grid-model")

@@ -12,13 +12,13 @@ from benchmarks.plan import Plan
 from benchmarks.recorded import repeated, rmse
 from benchmarks.report import pair, table
 from benchmarks.timing import Contender, Lap, race, timed
+from jdse.estimation.problem import load_problem
+from jdse.estimation.tracking import follow
 from jdse.filters.settings import resolve
 from jdse.io.example import make_recording
 from jdse.io.networks.pandapower_library import Net, named_net
-from jdse.studies.devices import Machine, computing
-from jdse.studies.problem import load_problem
-from jdse.studies.progress import silent
-from jdse.studies.recordings.tracking import follow
+from jdse.runtime.devices import Machine, computing
+from jdse.runtime.progress import silent
 
 _ABOUT = """\
 Recordings from `make_recording`, with spikes, gaps, a biased meter and a drop in load. Times \

@@ -8,8 +8,8 @@ from benchmarks.report import pair, table
 from benchmarks.simulated import prepare, simulating
 from jdse.grid.network import Grid
 from jdse.io.networks import load_grid
-from jdse.studies.devices import Machine, computing
-from jdse.studies.scores import jackknife_margin
+from jdse.runtime.devices import Machine, computing
+from jdse.simulation.scores import jackknife_margin
 
 _ABOUT = """\
 `ckmmc-ukf` on the same noise with both solvers, each timed once. The wide kernels are about what \

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory, mkdtemp
 from benchmarks.plan import Plan
 from benchmarks.report import table
 from benchmarks.timing import race, timed
-from jdse.cli.cache import _LEAST_SECONDS_WORTH_KEEPING
+from jdse.runtime.cache import _LEAST_SECONDS_WORTH_KEEPING
 
 _SMALL_JOB = "simulate ieee14 --filter ckmmc-ukf --runs 2 --steps 10"
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jdse.cli import options
-from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned
+from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
-    from jdse.studies.recordings.checking import Check
+    from jdse.estimation.checking import Check
 
 
 @click.command(epilog="\b\nExample:\n  jdse check network.json readings.csv")
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @options.cache
 def check(network: str, readings: str | None, cache: bool, **job: Any) -> None:
     """Say what was understood, skipped, suspect and observable."""
-    from jdse.studies.recordings import checking
+    from jdse.estimation import checking
 
     use_compile_cache(cache)
     read_options = options.take_read_options(job)

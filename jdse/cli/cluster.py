@@ -53,7 +53,7 @@ def membership(job: dict[str, Any]) -> Iterator[bool]:
 
     import jax
 
-    from jdse.studies.cluster import join_cluster, require_same_job
+    from jdse.runtime.cluster import join_cluster, require_same_job
 
     is_first = chosen["process_id"] == 0
     if not is_first:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import click
 from tqdm import tqdm
 
-from jdse.studies.progress import Progress, silent
+from jdse.runtime.progress import Progress, silent
 
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
 _SECONDS_BETWEEN_LOG_LINES = 5

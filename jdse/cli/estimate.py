@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jdse.cli import options
-from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned, progress_bar, say
+from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
-    from jdse.studies.recordings.result import Estimate
+    from jdse.estimation.result import Estimate
 
 _EXAMPLE = "\b\nExample:\n  jdse estimate network.json readings.csv -o states.csv --flags flags.csv"
 _WORST_METERS = 8
@@ -48,10 +48,10 @@ def estimate(
     NETWORK is a pandapower, MATPOWER or IEEE Common Data Format file, or a name such as ieee14.
     READINGS is a CSV, Excel or Parquet table; without it, the network's own measurement table.
     """
+    from jdse.estimation import estimation
     from jdse.io.output import check_outputs, staged, write_table
     from jdse.io.text import checked_path
     from jdse.plots.files import check_plot_path, save_figure
-    from jdse.studies.recordings import estimation
 
     outputs = (output, flags, undetermined, plot)
     inputs = (network, readings, job["meters"], *job["params"])

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from jdse.cli import options
-from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned, progress_bar
 from jdse.errors import InputError
+from jdse.runtime.cache import use_compile_cache
 
 _EXAMPLE = "\b\nExample:\n  jdse reproduce -o reproduction --grids ieee14"
 
@@ -36,9 +36,9 @@ def reproduce(output: str, cache: bool, **job: Any) -> None:
     is smaller than the paper's, and takes minutes. After an interruption, run the same command
     again to carry on.
     """
-    from jdse.plots.paper import publish
-    from jdse.plots.paper.report import budget_in_words, summary
-    from jdse.studies.reproduction.claims import judge
+    from jdse.paper.claims import judge
+    from jdse.paper.report import publish
+    from jdse.paper.report.report import budget_in_words, summary
 
     if not output:
         raise InputError("the output needs a name; use . for the current folder")

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jdse.cli import cluster, options
-from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned, progress_bar
 from jdse.errors import ComputationError, listed
+from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
-    from jdse.studies.simulation import Result, Simulation
+    from jdse.simulation.study import Result, Simulation
 
 _EXAMPLE = "\b\nExample:\n  jdse simulate ieee14 --filter ukf,ckmmc-ukf --sweep sigma1=1.5,16"
 _HEADER = ("filter", "|V| ARMSE, p.u.", "angle ARMSE, rad", "iterations", "µs a step")
@@ -56,7 +56,7 @@ def simulate(
     """
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure
-    from jdse.studies import simulation
+    from jdse.simulation import study
 
     use_compile_cache(cache)
     values = {key: [value.strip() for value in text.split(",")] for key, text in sweep.items()}
@@ -64,7 +64,7 @@ def simulate(
         if is_first:
             check_outputs([json_path, plot], [network, job["scenario"], *job["params"]])
             check_plot_path(plot)
-        outcome = simulation.simulate(network, sweep=values, progress=progress, **job)
+        outcome = study.simulate(network, sweep=values, progress=progress, **job)
     if not is_first:
         return
 

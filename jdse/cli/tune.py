@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jdse.cli import cluster, options
-from jdse.cli.cache import use_compile_cache
 from jdse.cli.display import aligned, progress_bar
+from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
-    from jdse.studies.tuning import Tuning
+    from jdse.tuning import Tuning
 
 _EXAMPLE = "\b\nExample:\n  jdse tune ieee14 -o params.json --bounds sigma1=5,50"
 _MEASURES = {
@@ -70,10 +70,10 @@ def tune(output: str, plot: str | None, paper_budget: bool, cache: bool, **job: 
 
     NETWORK is as for jdse simulate. After an interruption, run the same command again to resume.
     """
+    from jdse import tuning
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure
-    from jdse.studies import tuning
-    from jdse.studies.tuning.budget import PAPER_BUDGET
+    from jdse.tuning.budget import PAPER_BUDGET
 
     _drop_defaults(job, "scenario", "steps", "start_variance")
     if paper_budget:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jdse.plots.style import legend_below, nth_line, panels, plain
-from jdse.studies.tuning import Tuning
+from jdse.tuning import Tuning
 
 _SEARCH_LOOK, _POLISH_LOOK = 4, 7
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jdse.plots.style import filter_line, legend_below, panels, plain
-from jdse.studies.simulation import Simulation
+from jdse.simulation.study import Simulation
 
 
 def plot_simulation(simulation: Simulation) -> Figure:

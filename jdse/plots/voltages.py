@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jdse.estimation.result import Estimate
 from jdse.grid.recording import METER_COLUMNS
 from jdse.plots.style import legend_below, nth_line, panels, plain
-from jdse.studies.recordings.result import Estimate
 
 _MOST_BUSES = 5
 _SIGMAS_FOR_95 = 1.96

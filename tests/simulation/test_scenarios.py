@@ -9,7 +9,7 @@ from jdse.errors import InputError
 from jdse.grid.meters import paper_meters
 from jdse.io.networks import load_grid
 from jdse.io.scenario import load_scenario
-from jdse.studies.world import World, make_world
+from jdse.simulation.world import World, make_world
 
 pytestmark = pytest.mark.usefixtures("float64")
 STILL = """

@@ -11,8 +11,9 @@ from jdse.filters.settings import resolve
 from jdse.grid.meters import paper_meters
 from jdse.io.networks import load_grid
 from jdse.io.scenario import load_scenario
-from jdse.studies import devices, montecarlo
-from jdse.studies.scores import Tally
+from jdse.runtime import devices
+from jdse.simulation import montecarlo
+from jdse.simulation.scores import Tally
 
 # Most tests share these sizes, and so a compilation.
 SIZE = {"runs": 10, "steps": 40}

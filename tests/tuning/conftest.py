@@ -1,6 +1,6 @@
 import pytest
 
-from jdse.studies.tuning import tune
+from jdse.tuning import tune
 from tests.tuning.jobs import SMALL
 
 

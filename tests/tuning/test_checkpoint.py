@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from jdse.errors import InputError
-from jdse.studies.tuning import tune
-from jdse.studies.tuning.journal import Journal
-from jdse.studies.tuning.judge import Judge
+from jdse.tuning import tune
+from jdse.tuning.journal import Journal
+from jdse.tuning.judge import Judge
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 
 KILLED_PART_WAY = f"""
 import os, signal, sys
-from jdse.studies.tuning import tune
+from jdse.tuning import tune
 
 def die(done, total, note):
     if note.startswith("iteration 2"):

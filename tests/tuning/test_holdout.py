@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from jdse.errors import InputError
+from jdse.estimation.problem import load_problem
 from jdse.filters.driver import run_filter
 from jdse.grid.state import split_state
 from jdse.io.example import example_network, make_recording
 from jdse.io.tables import ReadOptions
-from jdse.studies.devices import computing
-from jdse.studies.problem import load_problem
-from jdse.studies.tuning import tune
-from jdse.studies.tuning.holdout import CAP, capped, deal_folds
+from jdse.runtime.devices import computing
+from jdse.tuning import tune
+from jdse.tuning.holdout import CAP, capped, deal_folds
 
 FILTER = "adaptive-ckmmc"
 # Kernels this wide reject no bad data.

@@ -10,14 +10,14 @@ from jdse.errors import ComputationError
 from jdse.filters.settings import resolve
 from jdse.io.networks import load_grid
 from jdse.io.scenario import load_scenario
-from jdse.studies.devices import computing, over_tasks
-from jdse.studies.montecarlo import Experiment
-from jdse.studies.progress import silent
-from jdse.studies.tuning.budget import Budget
-from jdse.studies.tuning.job import Job
-from jdse.studies.tuning.journal import Journal
-from jdse.studies.tuning.judge import Judge
-from jdse.studies.tuning.trials import Trials, search_runs, simulated_trials
+from jdse.runtime.devices import computing, over_tasks
+from jdse.runtime.progress import silent
+from jdse.simulation.montecarlo import Experiment
+from jdse.tuning.budget import Budget
+from jdse.tuning.job import Job
+from jdse.tuning.journal import Journal
+from jdse.tuning.judge import Judge
+from jdse.tuning.trials import Trials, search_runs, simulated_trials
 
 BOUNDS = {"sigma1": (1.0, 1000.0), "beta": (0.0, 4.0)}
 

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from jdse.studies.simulation import simulate
-from jdse.studies.tuning import tune
+from jdse.simulation.study import simulate
+from jdse.tuning import tune
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 
 
@@ -52,7 +52,7 @@ def test_the_command_writes_what_the_function_returns(jdse_command, tuned, tmp_p
 
 def test_the_papers_budget_yields_to_options(jdse_command, monkeypatch, tuned, tmp_path):
     job = {}
-    monkeypatch.setattr("jdse.studies.tuning.tune", lambda **given: job.update(given) or tuned)
+    monkeypatch.setattr("jdse.tuning.tune", lambda **given: job.update(given) or tuned)
     jdse_command("tune", "ieee14", "-o", tmp_path / "p", "--paper-budget", "--runs", 9, "--polish")
     assert [job[key] for key in ("population", "iterations", "runs", "polish")] == [30, 500, 9, 10]
 

@@ -1,0 +1,1 @@
+"""Devices, clusters, memory, compiled programs and progress."""

@@ -1,0 +1,1 @@
+"""`simulate`: Monte Carlo runs of filters on a scenario."""

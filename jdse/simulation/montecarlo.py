@@ -1,0 +1,136 @@
+"""Monte Carlo runs of one filter, as one compiled program."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jdse import limits
+from jdse.errors import InputError
+from jdse.filters.catalog import make_filter
+from jdse.filters.driver import Filter, run_filter
+from jdse.filters.settings import Settings, as_params
+from jdse.filters.types import Params
+from jdse.grid.network import Grid
+from jdse.grid.state import state_size
+from jdse.io.scenario import Scenario
+from jdse.runtime.devices import Machine, Program
+from jdse.runtime.footprint import run_bytes
+from jdse.simulation.events import scenario_meters
+from jdse.simulation.scores import Tally
+from jdse.simulation.world import World, make_world
+
+# A call takes at least the paper's 200 runs, and more up to about half a minute of two cores'
+# work. Beyond that, further calls keep the memory flat and the progress moving.
+_LEAST_RUNS_PER_CALL = 200
+_WORK_PER_DEVICE = 2e10
+
+
+class Setup(NamedTuple):
+    """What every run of a filter shares."""
+
+    filter: Filter
+    params: Params
+    start_cov: Float[Array, ""]
+    world: World
+    seed: Int[Array, ""]
+
+
+class Outcome(NamedTuple):
+    """One run. `squared_error` is the mean over the nodes, of |V| and then of the angle."""
+
+    squared_error: Float[Array, "steps 2"]
+    iterations: Int[Array, ""]
+    unconverged: Int[Array, ""]
+
+
+def one_run(setup: Setup, number: Array) -> Outcome:
+    run = setup.world.draw(setup.seed, number)
+    start = setup.filter.init(run.start, setup.start_cov)
+    _, (mean, iterations, converged) = run_filter(
+        setup.filter,
+        setup.params,
+        start,
+        run.readings,
+        keep=lambda state, info: (state.mean, info.iterations, info.converged),
+    )
+    nodes = setup.world.measure.nodes
+    squared = (mean - run.truth) ** 2
+    by_kind = jnp.stack([squared[:, -nodes:].sum(axis=1), squared[:, :-nodes].sum(axis=1)], axis=1)
+    return Outcome(by_kind / nodes, iterations.sum(), (~converged).sum())
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A scenario on a grid, ready for any filter. Make and use it inside `computing`."""
+
+    scenario: Scenario
+    world: World
+    seed: int
+    machine: Machine
+    run_bytes: int
+
+    @classmethod
+    def prepare(
+        cls,
+        grid: Grid,
+        scenario: Scenario,
+        steps: int,
+        seed: int,
+        start_variance: float,
+        machine: Machine,
+    ) -> "Experiment":
+        limits.require_count(steps, "steps", most=limits.STEPS)
+        limits.require_count(seed, "seed", 0, limits.SEED)
+        if not 0 <= start_variance < np.inf:
+            raise InputError(f"the start variance must be 0 or more, not {start_variance}")
+        needed = run_bytes(state_size(grid), len(scenario_meters(grid, scenario).port), steps)
+        machine.width(1, needed)
+        return cls(
+            scenario, make_world(grid, scenario, steps, start_variance), seed, machine, needed
+        )
+
+    def setup(self, name: str, settings: Settings) -> Setup:
+        return Setup(
+            make_filter(name, self.world.measure, solver=settings.get("solver", "auto")),
+            as_params(settings, self.scenario.q, self.scenario.r),
+            jnp.asarray(settings.get("p0", self.world.start_variance), float),
+            self.world,
+            jnp.uint32(self.seed),
+        )
+
+    def run(
+        self,
+        name: str,
+        settings: Settings,
+        runs: int,
+        first_run: int = 0,
+        on_runs: Callable[[int], None] = lambda done: None,
+    ) -> Tally:
+        """Score a filter on the runs numbered from `first_run`."""
+        limits.require_count(runs, "runs", most=limits.RUNS)
+        setup, per_call = self.setup(name, settings), self._runs_per_call(runs)
+        numbers = np.arange(first_run, first_run + per_call, dtype=np.uint32)
+        began = time.perf_counter()
+        width = self.machine.width(per_call, self.run_bytes)
+        program = Program(one_run, self.machine, width, setup, numbers)
+
+        tally = Tally(len(self.world.state_shift), compile_seconds=time.perf_counter() - began)
+        for done in range(0, runs, per_call):
+            began = time.perf_counter()
+            outcome = program(setup, numbers + np.uint32(done))
+            errors, iterations, unconverged = (part[: runs - done] for part in outcome)
+            tally.add(errors, iterations, unconverged, time.perf_counter() - began)
+            on_runs(tally.runs)
+        return tally
+
+    def _runs_per_call(self, runs: int) -> int:
+        (steps, n), m = self.world.state_shift.shape, self.world.reading_shift.shape[1]
+        devices = len(self.machine.devices)
+        filling = devices * self.machine.width(runs, self.run_bytes)
+        by_work = int(devices * _WORK_PER_DEVICE / (steps * (n * n * m + 1e5)))
+        return -(-runs // -(-runs // max(_LEAST_RUNS_PER_CALL, filling, by_work)))

@@ -1,0 +1,140 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import jdse
+from tests.estimation.tools import STATE, estimate, frame_of, keys, rows_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::jdse.JdseWarning")
+
+# Saved after the first 8 frames of the `faulty` recording. It must never be made again.
+FORMAT_1 = Path(__file__).with_name("stream-format-1.npz")
+
+
+@pytest.fixture(scope="module")
+def frames(faulty):
+    return [frame for _, frame in faulty.readings.groupby("time")]
+
+
+@pytest.fixture(scope="module")
+def saved(net, frames, tmp_path_factory):
+    stream, path = jdse.Stream(net), tmp_path_factory.mktemp("stream") / "saved.npz"
+    fed(stream, frames[:8])
+    stream.save(path)
+    return path
+
+
+def fed(stream, frames):
+    return pd.concat([stream.update(frame).states for frame in frames], ignore_index=True)
+
+
+def assert_part_of(states, whole, tolerance=1e-8):
+    same_rows = states[["time", "bus"]].merge(whole, how="left")
+    np.testing.assert_allclose(states[STATE], same_rows[STATE], atol=tolerance, rtol=0)
+
+
+def test_a_stream_gives_what_the_batch_does(net, frames, filtered):
+    stream = jdse.Stream(net)
+    results = [stream.update(frame) for frame in frames]
+    assert_part_of(pd.concat(result.states for result in results), filtered.states)
+    assert keys(pd.concat(result.flags for result in results)) == keys(filtered.flags)
+
+
+def test_so_it_does_with_gaps_empty_frames_and_fewer_meters(net, faulty):
+    frame = frame_of(faulty.readings)
+    readings = faulty.readings.assign(time=frame**2 + 1000 * (frame > 9))
+    absent = (frame == 4) | (frame.between(6, 8) & rows_of(readings, "q"))
+    batch, _ = estimate(net, readings.assign(value=readings["value"].mask(absent)))
+    stream = jdse.Stream(net)
+    for time in readings["time"].unique()[:14]:
+        rows = readings[(readings["time"] == time) & ~absent].drop(columns="time")
+        assert_part_of(stream.update(rows, time).states, batch.states)
+
+
+def test_a_loaded_stream_carries_on(net, frames, filtered, saved):
+    assert_part_of(fed(jdse.Stream.load(saved, net), frames[8:12]), filtered.states)
+
+
+def test_a_stream_saved_before_any_frame_starts_afresh(net, frames, filtered, tmp_path):
+    jdse.Stream(net).save(tmp_path / "new")
+    assert_part_of(fed(jdse.Stream.load(tmp_path / "new", net), frames[:2]), filtered.states)
+
+
+def test_a_stream_of_format_1_still_opens(net, frames, filtered):
+    stream = jdse.Stream.load(FORMAT_1, net)
+    with pytest.raises(jdse.InputError, match="not later"):
+        stream.update(frames[7])
+    states, expected = (
+        table[table["time"] == frames[8]["time"].iloc[0]].reset_index()
+        for table in (stream.update(frames[8]).states, filtered.states)
+    )
+    np.testing.assert_allclose(states["vm_pu"], expected["vm_pu"], atol=1e-3)
+    # Its memory shows in a doubt below that of a stream that starts here.
+    fresh = jdse.Stream(net).update(frames[8]).states
+    assert all(states["vm_std_pu"] < 0.8 * fresh["vm_std_pu"])
+
+
+def test_a_refused_frame_leaves_the_stream_as_it_was(net, frames, filtered, saved):
+    stream = jdse.Stream.load(saved, net)
+    refused = {
+        "not later": frames[3],
+        "one time at once": pd.concat(frames[8:10]),
+        "std_dev": frames[8].assign(std_dev=-1),
+        "DataFrame": frames[8].to_dict(),
+    }
+    for cause, readings in refused.items():
+        with pytest.raises(jdse.InputError, match=cause):
+            stream.update(readings)
+    assert_part_of(fed(stream, frames[8:9]), filtered.states)
+
+
+def header_with(**changes):
+    return lambda arrays: {"header": json.dumps(json.loads(str(arrays["header"])) | changes)}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (header_with(format=2), "format"),
+        (header_with(filter="kalman"), "unknown filter"),
+        (header_with(settings={"sigma1": -1}), "sigma1"),
+        (header_with(seconds=None), "damaged"),
+        (header_with(seconds=[3, 2]), "damaged"),
+        (header_with(seen=7), "damaged"),
+        (lambda arrays: {"mean": arrays["mean"][1:]}, "damaged"),
+        (lambda arrays: {"cov": arrays["cov"] * np.nan}, "damaged"),
+        (lambda arrays: {"mean": arrays["mean"].astype(object)}, "damaged"),
+    ],
+)
+def test_altered_files_are_refused(net, saved, tmp_path, change, cause):
+    with np.load(saved) as arrays:
+        np.savez(tmp_path / "altered.npz", **dict(arrays) | change(arrays))
+    with pytest.raises(jdse.InputError, match=rf"altered\.npz.*{cause}"):
+        jdse.Stream.load(tmp_path / "altered.npz", net)
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut short", "overwritten"])
+def test_damaged_files_are_refused(net, saved, tmp_path, damage):
+    whole = saved.read_bytes()
+    start, end = whole[: len(whole) // 3], whole[len(whole) // 3 + 64 :]
+    content = {"empty": b"", "cut short": start, "overwritten": start + b"?" * 64 + end}
+    (tmp_path / "damaged").write_bytes(content[damage])
+    with pytest.raises(jdse.InputError, match="damaged"):
+        jdse.Stream.load(tmp_path / "damaged", net)
+
+
+def test_another_network_is_refused(saved):
+    with pytest.raises(jdse.InputError, match="other buses"):
+        jdse.Stream.load(saved, "ieee14")
+
+
+def test_a_stream_is_not_saved_over_its_network(net, saved, tmp_path):
+    network = tmp_path / "network.json"
+    pp.to_json(net, str(network))
+    for stream in (jdse.Stream(network), jdse.Stream.load(saved, network)):
+        with pytest.raises(jdse.InputError, match="also an input"):
+            stream.save(network)

@@ -1,0 +1,109 @@
+"""Mistakes in the readings, and buses that they do not determine."""
+
+import copy
+
+import numpy as np
+import pytest
+
+import jdse
+from tests.estimation.tools import errors, estimate, frame_of, rows_of, without
+
+# The meters of a kind, one of them, the factor that makes the mistake, and the cause to be named.
+MISTAKES = {
+    "bus sign": (("p", "bus"), 1, -1, "positive for consumption"),
+    "branch sign": (("p", "line"), 0, -1, "positive into the branch"),
+    "kV": (("v", "bus"), 1, None, "like kV"),
+    "A": (("i", "line"), 0, 1e3, "like A,"),
+    "kW": (("p", "bus"), 1, 1e3, "like kW"),
+    "kvar": (("q", "line"), 0, 1e3, "like kvar"),
+    "radians": (("va", "bus"), 4, np.pi / 180, "like radians"),
+}
+
+
+def mistaken(net, readings, mistake, everywhere, std_too):
+    kind, element, factor, _ = MISTAKES[mistake]
+    readings = readings.copy()
+    rows = rows_of(readings, *kind) if everywhere else rows_of(readings, *kind, element)
+    factor = factor or readings.loc[rows, "element"].map(net.bus["vn_kv"])
+    readings.loc[rows, "value"] *= factor
+    readings.loc[rows, "std_dev"] *= abs(factor) if std_too else 1
+    return readings
+
+
+@pytest.mark.parametrize(
+    ("mistake", "std_too"),
+    [(name, too) for name in MISTAKES for too in (False, True) if not (too and "sign" in name)],
+)
+@pytest.mark.parametrize("everywhere", [False, True], ids=["one", "all"])
+def test_a_mistake_is_named_with_its_meters(net, faulty, mistake, everywhere, std_too):
+    (quantity, element_type), element, _, cause = MISTAKES[mistake]
+    readings = mistaken(net, faulty.readings, mistake, everywhere, std_too)
+    for said in (estimate(net, readings)[1], jdse.check(net, readings).warnings):
+        slips = [message for message in said if "fit only with" in message]
+        assert len(slips) == 1, said
+        assert cause in slips[0]
+        assert f"{quantity} at {element_type} {element}" in slips[0]
+        assert everywhere or slips[0].count(" at ") == 1
+
+
+@pytest.mark.parametrize("mistake", ["bus sign", "kV", "kW"])
+def test_a_mistake_is_named_though_least_squares_is_misled(net, sound, mistake):
+    _, said = estimate(net, mistaken(net, sound.readings, mistake, False, False), "wls")
+    (slip,) = (message for message in said if "fit only with" in message)
+    assert MISTAKES[mistake][-1] in slip
+
+
+def test_a_large_share_of_rejected_readings_is_reported(net, sound):
+    readings = sound.readings.assign(std_dev=sound.readings["std_dev"] / 20)
+    for said in (estimate(net, readings)[1], jdse.check(net, readings).warnings):
+        assert any("of all readings were rejected" in message for message in said)
+        assert not any("fit only with" in message for message in said)
+
+
+@pytest.mark.parametrize("which", ["sound", "faulty"])
+def test_ordinary_recordings_raise_no_alarm(request, net, which):
+    readings = request.getfixturevalue(which).readings
+    found = jdse.check(net, readings)
+    assert estimate(net, readings)[1] == found.warnings == found.observability == []
+
+
+@pytest.mark.parametrize("scaling", [-1, 1e-3, 0])
+def test_stated_loads_far_from_the_real_ones_raise_no_alarm(net, sound, scaling):
+    stale = copy.deepcopy(net)
+    for kind in ("load", "sgen", "gen"):
+        stale[kind]["scaling"] = scaling
+    assert estimate(stale, sound.readings)[1] == jdse.check(stale, sound.readings).warnings == []
+
+
+@pytest.mark.parametrize("filter", [None, "wls"])
+def test_unobservable_buses_are_named_with_their_frames(net, sound, filter):
+    readings = sound.readings
+    at_bus, element = readings["element_type"] == "bus", readings["element"]
+    is_power = readings["measurement_type"].isin(["p", "q"])
+    # Farm, bus 7, hangs from Harbour by line 7.
+    telling = (at_bus & ((element == 7) | (is_power & (element == 8)))) | (
+        ~at_bus & element.isin([6, 7])
+    )
+    blind = without(readings, telling & frame_of(readings).between(20, 29))
+    result, said = estimate(net, blind, filter)
+
+    times = readings["time"].unique()
+    named = (
+        f"bus 7: not observable from the readings in 10 of 48 frames ({times[20]} to {times[29]})"
+    )
+    assert [message[: len(named)] for message in said] == [named]
+    assert result.undetermined.to_numpy().tolist() == [[time, 7] for time in times[20:30]]
+    assert jdse.check(net, blind).observability == [named]
+    error = errors(result.states, sound.truth).xs(7, level="bus")
+    assert all(error["va_degree"].abs() < 4 * error["va_std_degree"])
+    doubt = error["va_std_degree"].to_numpy()
+    assert doubt[29] > (10 if filter else 1) * max(doubt[19], doubt[30])
+
+
+@pytest.mark.parametrize("filter", [None, "wls"])
+def test_voltage_meters_alone_leave_the_angles_in_doubt(net, sound, filter):
+    blind = ~rows_of(sound.readings, "v") & (frame_of(sound.readings) >= 20)
+    result, _ = estimate(net, without(sound.readings, blind), filter)
+    assert set(result.undetermined["bus"]) == set(range(1, 9))
+    doubt = result.states.query("bus == 6")["va_std_degree"].to_numpy()
+    assert doubt[-1] > 10 * doubt[19]

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from jdse import JdseWarning, simulate
+from jdse.paper import pieces
+from jdse.paper.results import Errors
+from jdse.paper.verdicts import Interval
+
+
+def test_a_filters_piece_agrees_with_simulate():
+    (expected,) = simulate("ieee14", 3, "ekf", runs=4, steps=36).results
+    piece = pieces.run_filter("ieee14", 3, "ekf", expected.params, runs=4, steps=36)
+    errors = Errors(**{key: np.array(value) for key, value in piece.items()})
+    assert Interval.of_resampled(errors.resampled("va")) == pytest.approx(
+        (expected.va_armse, *expected.va_interval)
+    )
+
+
+def test_a_damaged_checkpoint_restarts_the_tune(tmp_path):
+    checkpoint = tmp_path / "tune.checkpoint"
+    checkpoint.write_text("{")
+    budget = {"population": 2, "iterations": 1, "runs": 1, "steps": 36}
+    with pytest.warns(JdseWarning, match="starts again"):
+        tuning = pieces.tune_filter(checkpoint, network="ieee14", filter="ukf", **budget)
+    assert set(tuning["tuning"]["found"]) == {"alpha", "beta"}
+    assert "answers" in checkpoint.read_text()
