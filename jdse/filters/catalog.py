@@ -51,6 +51,8 @@ def make_filter(
             holding the relative size of a usual step there and 0 elsewhere.
     """
     require_filter(name)
+    if name == "sparse-ckmmc":
+        raise InputError(f"{name} is for recordings of a grid; its dense kin is adaptive-ckmmc")
     checked("solver", solver)
     if name not in PAPER_FILTERS and transition is not None:
         raise InputError(f"{name} takes no transition")

@@ -27,9 +27,10 @@ DEFAULTS: dict[str, Settings] = {
     "ckmc-ukf": _UNSCENTED | {"sigma1": 1.8} | _FIXED_POINT | _HOLT,
     "ckmmc-ukf": _UNSCENTED | {"sigma1": 1.5, "sigma2": 1.5} | _FIXED_POINT | _HOLT,
     "adaptive-ckmmc": {"sigma1": 16.0, "sigma2": 60.0, "tol": 1e-6, "max_iter": 100} | _LEARNING,
-    "wls": {"tol": 1e-9, "max_iter": 100},
+    "sparse-ckmmc": {"sigma1": 16.0, "sigma2": 60.0, "tol": 1e-6, "max_iter": 100} | _LEARNING,
+    "wls": {"tol": 1e-9, "max_iter": 100, "zero_injections": 1},
 }
-MIXTURES = ("ckmmc-ukf", "adaptive-ckmmc")
+MIXTURES = ("ckmmc-ukf", "adaptive-ckmmc", "sparse-ckmmc")
 MOST_KERNELS = 64
 
 _Rule = tuple[Callable[[float], bool], str]
@@ -41,6 +42,7 @@ _RULES: dict[str, _Rule] = {
     **dict.fromkeys(("beta", "delta", "q", "p0"), _NOT_NEGATIVE),
     **dict.fromkeys(("holt_level", "holt_trend", "forgetting"), _FRACTION),
     "max_iter": (lambda value: value % 1 == 0 and 1 <= value <= 1e9, "a whole number from 1"),
+    "zero_injections": (lambda value: value in (0, 1), "0 or 1"),
     "kernels": (lambda value: value in range(1, MOST_KERNELS + 1), f"1 to {MOST_KERNELS}"),
 }
 _NUMBERED = re.compile(r"(sigma|delta)([1-9]\d*)")
@@ -69,13 +71,13 @@ def checked(key: str, value: object, place: str = "") -> float | int | str:
     if not (math.isfinite(number) and holds(number)):
         prefix = f"{place}: " if place else ""
         raise InputError(f"{prefix}{key} must be a number, {wanted}, not {value!r}")
-    return int(number) if key in ("max_iter", "kernels") else number
+    return int(number) if key in ("max_iter", "kernels", "zero_injections") else number
 
 
 def applies(key: str, name: str) -> bool:
     """Whether a filter has any use for a key."""
     if key in ("q", "p0"):
-        return name != "wls"
+        return name not in ("wls", "sparse-ckmmc")
     of_mixture = name in MIXTURES and (key == "kernels" or _NUMBERED.fullmatch(key) is not None)
     return key == "r" or key in DEFAULTS[name] or of_mixture
 

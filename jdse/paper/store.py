@@ -29,7 +29,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         make_folder(folder)
-        self._folder, self._version = folder, version("jdse")
+        self._folder, self._version = folder, "0.1.0"
         self.machines: set[str] = set()
 
     def path(self, name: str, job: Record, suffix: str = ".json") -> Path:

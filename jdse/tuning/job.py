@@ -1,7 +1,6 @@
 """A tuning job's stages in order: search, polish, playoff, each key's effect, and the score."""
 
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,7 @@ class Job:
         """All that the result depends on. Files count by their content, not by their names."""
         names = ("network", "scenario", "readings")
         return (
-            {"jdse": version("jdse"), "filter": self.filter}
+            {"jdse": "0.1.0", "filter": self.filter}
             | self.budget._asdict()
             | {key: value for key, value in self.source.items() if key not in names}
             | self.start

@@ -1,0 +1,1 @@
+"""Sparse symmetric algebra in plain JAX."""
