@@ -3,7 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jdse import limits
 from jdse.errors import InputError
@@ -11,15 +11,24 @@ from jdse.io.fields import Fields
 from jdse.io.output import staged
 from jdse.io.text import read_bytes
 
-FORMAT = 1
-Answers = list[list[float]]
-_WAY_OUT = "delete it to start afresh, or name another checkpoint"
+FORMAT = 2
+WAY_OUT = "delete it to start afresh, or name another checkpoint"
 
 
-def write_checkpoint(path: Path, job: dict[str, Any], answers: Answers) -> None:
+class Checkpoint(NamedTuple):
+    """`defaults` are the filter's when the job began. Format 1 has none."""
+
+    job: dict[str, Any]
+    answers: list[list[float]]
+    defaults: dict[str, Any]
+    format: int = FORMAT
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file in one move, so that a kill leaves either the old one or the new."""
     # As text, since JSON has no number for the infinite fitness of a diverged candidate.
-    body = {"job": job, "answers": [[repr(number) for number in row] for row in answers]}
+    answers = [[repr(number) for number in row] for row in checkpoint.answers]
+    body = {"job": checkpoint.job, "answers": answers, "defaults": checkpoint.defaults}
     with staged(path) as (draft,):
         draft.write_text(json.dumps({"format": FORMAT, "checksum": _checksum(body)} | body))
 
@@ -30,31 +39,25 @@ def read_checkpoint(path: Path) -> bytes | None:
     return read_bytes(path, limits.FILE_BYTES) if path.exists() else None
 
 
-def parse_checkpoint(content: bytes, job: dict[str, Any], place: str) -> Answers:
-    """The answers on record, if the file is whole and was written for this very job."""
-    damaged = InputError(f"{place}: this is a damaged checkpoint, or none at all; {_WAY_OUT}")
+def parse_checkpoint(content: bytes, place: str) -> Checkpoint:
+    damaged = InputError(f"{place}: this is a damaged checkpoint, or none at all; {WAY_OUT}")
     try:
         file = json.loads(content)
     except (ValueError, RecursionError):
         raise damaged from None
     if not isinstance(file, dict) or "format" not in file:
         raise damaged
-    Fields(file, place).require_format(FORMAT)
-    body = {key: file.get(key) for key in ("job", "answers")}
+    fields = Fields(file, place)
+    fields.require_format(FORMAT)
+    body = {key: file[key] for key in ("job", "answers", "defaults") if key in file}
     if file.get("checksum") != _checksum(body):
         raise damaged
-    _require_same_job(Fields(file["job"], place).values, json.loads(json.dumps(job)), place)
-    return [[float(number) for number in row] for row in file["answers"]]
-
-
-def _require_same_job(saved: dict[str, Any], wanted: dict[str, Any], place: str) -> None:
-    for key in wanted | saved:
-        if saved.get(key) != wanted.get(key):
-            values = f"{key} {saved.get(key, 'unset')}, not {wanted.get(key, 'unset')}"
-            cause = "a different network, scenario or recording" if key == "data" else values
-            raise InputError(
-                f"{place}: this checkpoint is of another job, with {cause}; {_WAY_OUT}"
-            )
+    return Checkpoint(
+        fields.table("job", None).values,
+        [[float(number) for number in row] for row in fields.get("answers")],
+        fields.table("defaults", None, {}).values,
+        file["format"],
+    )
 
 
 def _checksum(body: dict[str, Any]) -> str:

@@ -15,6 +15,7 @@ from jdse.paper.optimizer_trials import OptimizerTrials, mean_ranks
 from jdse.paper.results import BY_KERNELS, COMPARED, Errors, Reproduction
 from jdse.paper.store import Record, Store
 from jdse.runtime.progress import Progress, silent
+from jdse.tuning import first_release
 
 # The filter behind each tuned one, and the settings that its tune leaves fixed.
 _TUNED: dict[str, tuple[str, Settings]] = {
@@ -87,13 +88,22 @@ def _errors(store: Store, budget: Budget, case: _Case, chosen: Record) -> Errors
     grid, scenario, label = case
     job: Record = {"network": grid, "scenario": scenario, "filter": chosen["filter"]}
     job |= {"settings": chosen["params"], "runs": budget.runs, "steps": budget.steps}
+    name = f"{grid}-scenario{scenario}-{label}"
     piece = store.recall(
-        f"{grid}-scenario{scenario}-{label}", job, lambda: pieces.run_filter(**job)
+        name, job, lambda: pieces.run_filter(**job), _as_first_released(job, label)
     )
     if diverged := piece["diverged"]:
         warn(f"{grid}, scenario {scenario}, {label}: {diverged} of {budget.runs} runs diverged")
     arrays: Record = {key: np.array(piece[key], float) for key in ("rmse", "left_out")}
     return Errors(**piece | arrays)
+
+
+def _as_first_released(job: Record, label: str) -> Record | None:
+    """An untuned filter's job lists its defaults, to which later versions may add."""
+    if label not in first_release.DEFAULTS:
+        return None
+    shares = {"delta1": 0.5, "delta2": 0.5, "kernels": 2} if "kernels" in job["settings"] else {}
+    return job | {"settings": first_release.DEFAULTS[label] | shares}
 
 
 def _optimizers(store: Store, budget: Budget) -> OptimizerTrials:

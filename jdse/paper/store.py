@@ -15,8 +15,11 @@ import jax
 
 from jdse.errors import warn
 from jdse.io.output import check_outputs, make_folder, staged, write_json
+from jdse.tuning import first_release
 
 FORMAT = 1
+# Pieces of every version are named as the first release named them, so that any finds them all.
+_NAMING = (1, first_release.VERSION)
 Record = dict[str, Any]
 
 
@@ -29,16 +32,24 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         make_folder(folder)
-        self._folder, self._version = folder, "0.1.0"
+        self._folder = folder
         self.machines: set[str] = set()
 
     def path(self, name: str, job: Record, suffix: str = ".json") -> Path:
-        return self._folder / f"{name}-{_digest([FORMAT, self._version, job])[:12]}{suffix}"
+        return self._folder / f"{name}-{_digest([*_NAMING, job])[:12]}{suffix}"
 
-    def recall(self, name: str, job: Record, work: Callable[[], Record]) -> Record:
-        """The result of `work`, which is done only if it is not on record. NaN becomes None."""
+    def recall(
+        self, name: str, job: Record, work: Callable[[], Record], formerly: Record | None = None
+    ) -> Record:
+        """The result of `work`, which is done only if it is not on record. NaN becomes None.
+
+        `formerly` is the same job as an earlier version wrote it down.
+        """
         path = self.path(name, job)
-        if (piece := _read(path, job)) is None:
+        piece = _read(path, job)
+        if piece is None and formerly and formerly != job:
+            piece = _read(self.path(name, formerly), formerly)
+        if piece is None:
             check_outputs([path], [])
             piece = _as_json({"job": job, "result": work(), "machine": _this_machine()})
             with staged(path) as (draft,):

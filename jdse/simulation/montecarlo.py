@@ -68,6 +68,7 @@ def one_run(setup: Setup, number: Array) -> Outcome:
 class Experiment:
     """A scenario on a grid, ready for any filter. Make and use it inside `computing`."""
 
+    grid: Grid
     scenario: Scenario
     world: World
     seed: int
@@ -90,9 +91,8 @@ class Experiment:
             raise InputError(f"the start variance must be 0 or more, not {start_variance}")
         needed = run_bytes(state_size(grid), len(scenario_meters(grid, scenario).port), steps)
         machine.width(1, needed)
-        return cls(
-            scenario, make_world(grid, scenario, steps, start_variance), seed, machine, needed
-        )
+        world = make_world(grid, scenario, steps, start_variance)
+        return cls(grid, scenario, world, seed, machine, needed)
 
     def setup(self, name: str, settings: Settings) -> Setup:
         return Setup(

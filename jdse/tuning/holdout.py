@@ -16,6 +16,7 @@ from jdse.filters.settings import Settings
 from jdse.filters.types import Function, Params, Reading, State
 from jdse.runtime.footprint import run_bytes
 from jdse.tuning.budget import Budget
+from jdse.tuning.inputs import RecordedInputs
 from jdse.tuning.trials import Task, Trials, fresh_runs, search_runs, with_values
 
 # However far a reading is from its prediction, it counts as no more than this many σ.
@@ -75,6 +76,7 @@ def holdout_trials(
         run_bytes=run_bytes(states, meters, frames),
         assumed={"q": float(np.max(params.process_cov))} if name in PAPER_FILTERS else {},
         description={"readings": problem.recording.source, "steps": frames},
+        inputs=RecordedInputs(problem.grid, problem.channels.meters, readings, fold),
     )
 
 

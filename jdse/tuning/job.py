@@ -10,7 +10,7 @@ from jdse.filters.settings import Settings
 from jdse.runtime.devices import Machine
 from jdse.runtime.progress import Progress
 from jdse.tuning.budget import ADAM, Budget
-from jdse.tuning.journal import Journal, fingerprint
+from jdse.tuning.journal import Journal
 from jdse.tuning.judge import Judge
 from jdse.tuning.record import Record
 from jdse.tuning.result import Tuning
@@ -30,19 +30,19 @@ class Job:
     source: dict[str, Any]
 
     def identity(self) -> dict[str, Any]:
-        """All that the result depends on. Files count by their content, not by their names."""
+        """All that the result depends on but the files, which count by their content alone."""
         names = ("network", "scenario", "readings")
         return (
-            {"jdse": "0.1.0", "filter": self.filter}
+            {"filter": self.filter}
             | self.budget._asdict()
             | {key: value for key, value in self.source.items() if key not in names}
             | self.start
             | {"searched keys": list(self.bounds)}
             | {f"bounds of {key}": ends for key, ends in self.bounds.items()}
-            | {"data": fingerprint(self.trials.shared)}
         )
 
     def run(self, machine: Machine, journal: Journal, progress: Progress) -> Tuning:
+        journal.begin(self.identity(), self.trials.inputs)
         budget, space = self.budget, Space.of(self.bounds)
         judge = Judge(self.trials, space.keys, budget.population, budget.runs, machine)
         start = np.array([self.start[key] for key in space.keys])

@@ -4,40 +4,88 @@ An optimiser's moves follow from its seed and the answers that it got, so those 
 that a checkpoint has to hold.
 """
 
-import hashlib
+import json
 import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all
 
-from jdse.io.checkpoint import parse_checkpoint, read_checkpoint, write_checkpoint
+from jdse.errors import InputError, warn
+from jdse.filters.settings import DEFAULTS, Settings, resolve
+from jdse.io.checkpoint import (
+    WAY_OUT,
+    Checkpoint,
+    parse_checkpoint,
+    read_checkpoint,
+    write_checkpoint,
+)
+from jdse.io.filter_choice import Choice
 from jdse.io.output import check_outputs
+from jdse.tuning import first_release
+from jdse.tuning.inputs import Inputs
 
 # Writing takes longer as the record grows, and may take no more than this share of the time.
 _WRITING_SHARE = 0.05
+# How far an answer may be from its record, for the corrections to the filters since then.
+_REMEASURING_TOLERANCE = 0.01
+_OTHER_DATA = "a different network, scenario or recording"
 
 
 class Journal:
-    """The answers so far. Of several processes, only the first touches the file."""
+    """The answers so far. Of several processes, only the first touches the file.
 
-    def __init__(self, path: str | os.PathLike[str] | None, job: dict[str, Any]) -> None:
+    Attributes:
+        start: The chosen settings. A job that resumes keeps the defaults that it began with.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None, choice: Choice) -> None:
         self._file = Path(path) if path is not None and jax.process_index() == 0 else None
-        self._job, self._played, self._next_write = job, 0, 0.0
+        self._place, self._played, self._next_write = str(path), 0, 0.0
         check_outputs([self._file], [])
         content = _from_first_process(read_checkpoint(self._file) if self._file else None)
-        self._answers = [] if content is None else parse_checkpoint(content, job, str(path))
+        self._saved = None if content is None else parse_checkpoint(content, self._place)
+        self._answers = self._saved.answers if self._saved else []
         self.resumed_at = len(self._answers)
+
+        today, self._then = DEFAULTS[choice.filter], _defaults_of(self._saved, choice.filter)
+        self._defaults = {key: self._then.get(key, value) for key, value in today.items()}
+        changed = {key: value for key, value in self._defaults.items() if value != today[key]}
+        self.start = resolve(choice.filter, changed | choice.given)
+        self._job: dict[str, Any] = {}
+        self._is_confirmed = True
+
+    def begin(self, job: dict[str, Any], inputs: Inputs) -> None:
+        """Refuse a checkpoint that was written for any other job."""
+        self._job = json.loads(json.dumps(job | {"data": inputs.digest()}))
+        if self._saved is None:
+            return
+        # A setting that only one of the two versions has counts as unset at its default.
+        saved, wanted = self._defaults | self._saved.job, self._then | self._job
+        for key in wanted | saved:
+            if key not in ("jdse", "data") and saved.get(key) != wanted.get(key):
+                self._refuse(f"{key} {saved.get(key, 'unset')}, not {wanted.get(key, 'unset')}")
+        if self._saved.format > 1:
+            data = self._job["data"]
+        elif first_release.digest_is_repeatable(saved, inputs):
+            data = first_release.digest(self._saved.job, inputs)
+        else:
+            self._is_confirmed = False
+            return
+        if saved.get("data") != data:
+            self._refuse(_OTHER_DATA)
 
     def recall(self, measure: Callable[[], np.ndarray]) -> np.ndarray:
         """The next answer, which is measured only if it is not on record."""
         if self._played == len(self._answers):
             self._answers.append(measure().tolist())
             self._save()
+        elif not self._is_confirmed:
+            self._confirm(measure())
         self._played += 1
         return np.array(self._answers[self._played - 1])
 
@@ -45,18 +93,33 @@ class Journal:
         if self._file:
             self._file.unlink(missing_ok=True)
 
+    def _confirm(self, first_answer: np.ndarray) -> None:
+        # After Adam's fitness come its gradients, which are too erratic to compare.
+        count = self._job["population"]
+        agree = np.isclose(first_answer, self._answers[0], _REMEASURING_TOLERANCE, 0, True)[:count]
+        if 2 * agree.sum() < count:
+            self._refuse(_OTHER_DATA)
+        self._is_confirmed = True
+        warn(
+            f"{self._place}: resuming from jdse {first_release.VERSION}; its data are taken to be "
+            f"these, since its first iteration repeats to within {_REMEASURING_TOLERANCE:.0%}"
+        )
+
+    def _refuse(self, cause: str) -> NoReturn:
+        raise InputError(
+            f"{self._place}: this checkpoint is of another job, with {cause}; {WAY_OUT}"
+        )
+
     def _save(self) -> None:
         if self._file and (began := time.monotonic()) >= self._next_write:
-            write_checkpoint(self._file, self._job, self._answers)
+            write_checkpoint(self._file, Checkpoint(self._job, self._answers, self._defaults))
             self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
 
 
-def fingerprint(arrays: Any) -> str:
-    """Tells one job's data from another's. Rounding hides the last bits, where machines differ."""
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(arrays):
-        digest.update(np.asarray(leaf, np.float32).tobytes())
-    return digest.hexdigest()
+def _defaults_of(saved: Checkpoint | None, name: str) -> Settings:
+    if saved is None or saved.job.get("filter") != name:
+        return {}
+    return first_release.DEFAULTS.get(name, {}) if saved.format == 1 else saved.defaults
 
 
 def _from_first_process(content: bytes | None) -> bytes | None:

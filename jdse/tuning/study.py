@@ -74,11 +74,12 @@ def tune(
     _require_one_source(scenario, readings, start_variance, meters, options)
     limits.require_count(seed, "seed", 0, limits.SEED)
     (choice,) = choose([filter] if filter else None, ["ckmmc-ukf"], params, settings)
-    name, start = choice.filter, choice.resolved()
     counts = {"population": population, "iterations": iterations, "polish": polish}
     counts |= {"runs": runs, "fresh_runs": fresh_runs}
 
     with computing(precision, device, chunk) as machine:
+        journal = Journal(checkpoint, choice)
+        name, start = choice.filter, journal.start
         if readings is None:
             plan, grid = load_scenario(1 if scenario is None else scenario), load_grid(network)
             budget = Budget.plan(optimizer, state_size(grid), of_recording=False, **counts)
@@ -95,9 +96,7 @@ def tune(
         searched = search_bounds(name, trials.assumed | start, settings or {}, bounds or {})
         start |= {key: trials.assumed[key] for key in searched if key not in start}
         source = {"network": grid.name, **trials.description, "seed": seed, "precision": precision}
-        job = Job(name, start, searched, budget, trials, source)
-        journal = Journal(checkpoint, job.identity())
-        tuning = job.run(machine, journal, progress)
+        tuning = Job(name, start, searched, budget, trials, source).run(machine, journal, progress)
 
     if diverged := tuning.score.tuned.diverged:
         warn(f"with the tuned settings {diverged} of {budget.fresh_runs} fresh runs diverged")

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, UInt32
 from jdse import limits
 from jdse.filters.settings import Settings, is_width
 from jdse.filters.types import Params
+from jdse.simulation.events import scenario_meters
 from jdse.simulation.montecarlo import Experiment, Setup, one_run
+from jdse.tuning.inputs import Inputs, SimulatedInputs
 from jdse.tuning.space import family
 
 _FIELDS = {"q": "process_cov", "r": "reading_cov"}
@@ -35,6 +37,7 @@ class Trials:
         rows: One for each step, or a single one if `work` pools the steps itself.
         assumed: The values of `q` and `r` that hold unless they are set, if they can be searched.
         description: Where the runs come from, for the parameter file.
+        inputs: What they were made from, for the checkpoint.
     """
 
     work: Callable[[Any, Task], Float[Array, "rows measures"]]
@@ -45,6 +48,7 @@ class Trials:
     run_bytes: int
     assumed: Settings
     description: dict[str, Any]
+    inputs: Inputs
 
 
 def search_runs(count: int) -> UInt32[np.ndarray, " count"]:
@@ -74,7 +78,7 @@ def simulated_errors(setup: Setup, task: Task) -> Float[Array, "steps 2"]:
 
 
 def simulated_trials(experiment: Experiment, name: str, settings: Settings) -> Trials:
-    scenario, world = experiment.scenario, experiment.world
+    grid, scenario, world = experiment.grid, experiment.scenario, experiment.world
     steps = len(world.state_shift)
     return Trials(
         work=simulated_errors,
@@ -89,4 +93,5 @@ def simulated_trials(experiment: Experiment, name: str, settings: Settings) -> T
             "steps": steps,
             "start_variance": float(world.start_variance),
         },
+        inputs=SimulatedInputs(grid, scenario_meters(grid, scenario), scenario),
     )

@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 
 from jdse.errors import InputError
+from jdse.filters.settings import DEFAULTS
+from jdse.io.filter_choice import Choice
 from jdse.tuning import tune
 from jdse.tuning.journal import Journal
 from jdse.tuning.judge import Judge
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 
+UKF = Choice("ukf", {})
 KILLED_PART_WAY = f"""
 import os, signal, sys
 from jdse.tuning import tune
@@ -58,10 +61,18 @@ def test_resuming_repeats_no_saved_work(interrupted, tuned, monkeypatch):
     assert len(calls) - when_resumed == when_resumed + len(saved) > when_resumed
 
 
+def test_a_job_keeps_the_defaults_that_it_began_with(interrupted, tuned, monkeypatch):
+    later = DEFAULTS["ckmmc-ukf"] | {"sigma1": 3.0, "jump": 4.0}
+    del later["holt_trend"]
+    monkeypatch.setitem(DEFAULTS, "ckmmc-ukf", later)
+    resumed = tune("ieee14", checkpoint=interrupted, **SMALL)
+    assert (resumed.start["sigma1"], resumed.history) == (1.5, tuned.history)
+
+
 def test_diverged_answers_survive_the_file(tmp_path):
     answer = np.array([np.inf, np.nan, 0.1 + 0.2])
-    Journal(tmp_path / "c", {}).recall(lambda: answer)
-    np.testing.assert_array_equal(Journal(tmp_path / "c", {}).recall(pytest.fail), answer)
+    Journal(tmp_path / "c", UKF).recall(lambda: answer)
+    np.testing.assert_array_equal(Journal(tmp_path / "c", UKF).recall(pytest.fail), answer)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +97,7 @@ def test_another_jobs_checkpoint_is_refused_and_kept(interrupted, change, cause)
         (lambda text: text[:-9], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace('[["0.', '[["1.'), "damaged"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "from a later jdse"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "from a later jdse"),
     ],
 )
 def test_a_spoilt_checkpoint_is_refused(interrupted, spoil, cause):
@@ -97,5 +108,5 @@ def test_a_spoilt_checkpoint_is_refused(interrupted, spoil, cause):
 
 def test_only_the_first_process_writes(tmp_path, monkeypatch):
     monkeypatch.setattr("jax.process_index", lambda: 1)
-    Journal(tmp_path / "c", {}).recall(lambda: np.ones(2))
+    Journal(tmp_path / "c", UKF).recall(lambda: np.ones(2))
     assert not list(tmp_path.iterdir())
