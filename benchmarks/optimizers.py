@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from jdse.optimize.functions import Problem
+from jdse.optimize.functions import Benchmark
 from jdse.paper.optimizer_trials import (
-    PROBLEMS,
+    BENCHMARKS,
     TOLERANCE,
     final_errors,
     mean_ranks,
@@ -25,21 +25,23 @@ POPULATION = 30
 
 
 def cma_es(
-    problem: Problem, evaluate: Callable[[np.ndarray], jax.Array], seed: int, budget: int
+    benchmark: Benchmark, evaluate: Callable[[np.ndarray], jax.Array], seed: int, budget: int
 ) -> float:
     """The lowest value that CMA-ES finds, restarting with twice the population when it stalls."""
     random = np.random.default_rng(seed)
     best, population = np.inf, POPULATION
     # Once within the tolerance of the minimum, no further evaluation can change a rank.
-    target = problem.minimum + TOLERANCE
+    target = benchmark.minimum + TOLERANCE
     while budget > 0 and best > target:
         options = {"popsize": population, "seed": int(random.integers(1, 2**31)), "verbose": -9}
-        strategy = cma.CMAEvolutionStrategy(random.random(problem.dim), 0.3, options)
+        strategy = cma.CMAEvolutionStrategy(random.random(benchmark.dim), 0.3, options)
         while budget > 0 and best > target and not strategy.stop():
             samples = strategy.ask()
             # Mirroring at the unit cube's faces costs far less than cma's own bound handling.
             unit = 1 - np.abs(np.array(samples) % 2 - 1)
-            values = np.asarray(evaluate(problem.lower + unit * (problem.upper - problem.lower)))
+            values = np.asarray(
+                evaluate(benchmark.lower + unit * (benchmark.upper - benchmark.lower))
+            )
             strategy.tell(samples, values.tolist())
             best = min(best, values[:budget].min())
             budget -= population
@@ -51,14 +53,14 @@ def cma_es_finals(seeds: range, budget: int) -> list[float]:
     """In the row order of `OptimizerTrials.finals`."""
     # JAX's threads do not survive a fork.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        by_problem = pool.map(partial(_cma_es_over_seeds, seeds, budget), PROBLEMS)
-        return [final for finals in by_problem for final in finals]
+        by_benchmark = pool.map(partial(_cma_es_over_seeds, seeds, budget), BENCHMARKS)
+        return [final for finals in by_benchmark for final in finals]
 
 
 def _cma_es_over_seeds(seeds: range, budget: int, key: tuple[str, str]) -> list[float]:
-    evaluate = jax.jit(jax.vmap(PROBLEMS[key]))
+    evaluate = jax.jit(jax.vmap(BENCHMARKS[key]))
     with jax.enable_x64(True), threadpool_limits(1, user_api="blas"):
-        return [cma_es(PROBLEMS[key], evaluate, seed, budget) for seed in seeds]
+        return [cma_es(BENCHMARKS[key], evaluate, seed, budget) for seed in seeds]
 
 
 def markdown(table: pd.DataFrame, heading: str, style: str) -> str:

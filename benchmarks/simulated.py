@@ -15,7 +15,7 @@ from jdse.reference.transforms import Function
 from jdse.runtime.devices import Machine
 from jdse.simulation.events import scenario_meters
 from jdse.simulation.montecarlo import Experiment
-from jdse.simulation.world import Run
+from jdse.simulation.sampling import Run
 
 SEED, START_VARIANCE = 0, 1e-4
 
@@ -45,7 +45,7 @@ class Sample:
 
     @classmethod
     def of(cls, grid: Grid, experiment: Experiment, runs: int, steps: int) -> "Sample":
-        draw = jax.jit(jax.vmap(experiment.world.draw, in_axes=(None, 0)))
+        draw = jax.jit(jax.vmap(experiment.sampler.draw, in_axes=(None, 0)))
         start, truth, readings = jax.device_get(draw(np.uint32(SEED), np.arange(runs, dtype="u4")))
         measure = power_readings(grid, scenario_meters(grid, experiment.scenario))
         return cls(grid, experiment, Run(start, truth[:, :steps], readings[:, :steps]), measure)
@@ -65,7 +65,7 @@ class Sample:
         return START_VARIANCE * states, scenario.q * states, scenario.r * meters
 
     def armse(self, means: np.ndarray) -> np.ndarray:
-        nodes = self.experiment.world.measure.nodes
+        nodes = self.experiment.sampler.measure.nodes
         squared = (means - self.drawn.truth) ** 2
         by_kind = [part.sum(axis=2) for part in (squared[..., -nodes:], squared[..., :-nodes])]
         return np.sqrt(np.mean(by_kind, axis=1) / nodes).mean(axis=1)

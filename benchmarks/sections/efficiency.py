@@ -19,7 +19,7 @@ from jdse.io.networks import load_grid
 from jdse.runtime.devices import computing
 from jdse.simulation.events import scenario_meters
 from jdse.simulation.scores import Tally
-from jdse.tuning.judge import Judge
+from jdse.tuning.objective import Objective
 from jdse.tuning.trials import fresh_runs, simulated_trials
 
 _FILTER = "ckmmc-ukf"
@@ -47,8 +47,8 @@ def _rows(grid: Grid, plan: Plan, peaks: dict[int, float]) -> Iterator[tuple[obj
     with computing(device=plan.device) as machine:
         experiment = prepare(grid, plan.steps, machine)
         trials = simulated_trials(experiment, _FILTER, resolve(_FILTER))
-        judge = Judge(trials, ("alpha", "sigma1"), 1, runs, machine)
-        laps = race(jobs | {("tune", 64): _tuning(judge)}, plan.rounds)
+        objective = Objective(trials, ("alpha", "sigma1"), 1, runs, machine)
+        laps = race(jobs | {("tune", 64): _tuning(objective)}, plan.rounds)
 
     n, m = state_size(grid), len(scenario_meters(grid, experiment.scenario).port)
     for (job, bits), (seconds, tally, compile_seconds) in laps.items():
@@ -68,16 +68,18 @@ def _simulating(grid: Grid, plan: Plan, runs: int, bits: int) -> Contender:
     return lap
 
 
-def _tuning(judge: Judge) -> Contender:
-    candidates = np.array([[resolve(_FILTER)[key] for key in judge.keys]])
-    score = timed(lambda: judge.errors(candidates, fresh_runs(judge.runs)), judge.steps_per_call)
+def _tuning(objective: Objective) -> Contender:
+    candidates = np.array([[resolve(_FILTER)[key] for key in objective.keys]])
+    score = timed(
+        lambda: objective.errors(candidates, fresh_runs(objective.runs)), objective.steps_per_call
+    )
     began = time.perf_counter()
-    judge._errors  # noqa: B018  (compiles)
+    objective._errors  # noqa: B018  (compiles)
     compile_seconds = time.perf_counter() - began
 
     def lap() -> Lap:
         seconds, errors, _ = score()
-        tally, uncounted = Tally(judge.trials.rows), np.zeros(judge.tasks_per_call)
+        tally, uncounted = Tally(objective.trials.rows), np.zeros(objective.tasks_per_call)
         tally.add(errors[0], uncounted, uncounted, seconds)
         return Lap(seconds, tally, compile_seconds)
 

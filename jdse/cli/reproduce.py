@@ -36,7 +36,7 @@ def reproduce(output: str, cache: bool, **job: Any) -> None:
     is smaller than the paper's, and takes minutes. After an interruption, run the same command
     again to carry on.
     """
-    from jdse.paper.claims import judge
+    from jdse.paper.claims import assess
     from jdse.paper.report import publish
     from jdse.paper.report.report import budget_in_words, summary
 
@@ -46,7 +46,7 @@ def reproduce(output: str, cache: bool, **job: Any) -> None:
     with progress_bar() as progress:
         results = publish.reproduce(output, progress=progress, **job)
 
-    claims = judge(results)
+    claims = assess(results)
     rows = [(claim.verdict, claim.source, claim.statement) for claim in claims]
     click.echo(aligned(("verdict", "where", "claim"), rows, text_columns=3))
     click.echo(f"\n{summary(claims)}\nBudget: {budget_in_words(results)}.")

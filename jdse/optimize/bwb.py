@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.moves import F_MAX, frequency, roam
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, Fitness, State
@@ -14,24 +14,24 @@ _GROWTH, _SHRINKAGE = 1.2, 0.8
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.1, 0.5
 
 
-def _roam_in_cube(dice: Dice, state: State) -> tuple[Agents, Bool[Array, "population 1"]]:
+def _roam_in_cube(random: RandomDraws, state: State) -> tuple[Agents, Bool[Array, "population 1"]]:
     """Eq. 46 and 49 mix coordinates, which makes sense only once all have the bounds [-1, 1]."""
     radius = state.width / 2
     centre = state.lower + radius
     scaled = (state.positions - centre) / jnp.where(radius > 0, radius, 1)
-    roamed, roams = roam(dice, scaled, 2.0, state.progress)
+    roamed, roams = roam(random, scaled, 2.0, state.progress)
     return centre + radius * roamed, roams
 
 
-def _move(dice: Dice, state: State) -> tuple[Agents, State]:
+def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
     x, best = state.positions, state.best_position
-    roamed, roams = _roam_in_cube(dice, state)
-    (coin,) = dice.per_agent(1)
+    roamed, roams = _roam_in_cube(random, state)
+    (coin,) = random.per_agent(1)
     flies, walks = ~roams & (coin < 0.5), ~roams & (coin >= 0.5)
 
     # Eq. 51, turned towards the best, damped, and scaled so that a bat stays near the bounds.
-    velocity = _INERTIA * state.velocity + (best - x) * frequency(dice.uniform()) / F_MAX
-    walked = best + state.stride * state.width * dice.normal()
+    velocity = _INERTIA * state.velocity + (best - x) * frequency(random.uniform()) / F_MAX
+    walked = best + state.stride * state.width * random.normal()
 
     candidates = jnp.where(roams, roamed, jnp.where(flies, x + velocity, walked))
     velocity = jnp.where(flies, velocity, state.velocity)

@@ -2,16 +2,16 @@
 
 import jax.numpy as jnp
 
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.moves import frequency, roam
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, State
 
 
-def _move(dice: Dice, state: State) -> tuple[Agents, State]:
+def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
     x = state.positions
-    roamed, roams = roam(dice, x, state.width, state.progress)
-    (gamma,) = dice.per_agent(1)
+    roamed, roams = roam(random, x, state.width, state.progress)
+    (gamma,) = random.per_agent(1)
     # Eq. 51. Its sign sends a bat away from the best.
     velocity = state.velocity + (x - state.best_position) * frequency(gamma)
     candidates = jnp.where(roams, roamed, x + velocity)  # Eq. 52

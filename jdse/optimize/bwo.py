@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.moves import partners, roam
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, State
@@ -11,19 +11,19 @@ from jdse.optimize.state import Agents, State
 _LEVY_SIGMA = 0.6966
 
 
-def _prey(dice: Dice, state: State) -> Agents:
+def _prey(random: RandomDraws, state: State) -> Agents:
     """Exploitation with a Lévy flight (Eq. 47)."""
     x = state.positions
-    c3, c4, pick = dice.per_agent(3)
-    u, v = dice.normal(), dice.normal()
+    c3, c4, pick = random.per_agent(3)
+    u, v = random.normal(), random.normal()
     levy = 0.05 * u * _LEVY_SIGMA / jnp.cbrt(v**2)
     flight = 2 * c4 * (1 - state.progress) * levy * (partners(pick, x) - x)
     return c3 * state.best_position - c4 * x + flight
 
 
-def _move(dice: Dice, state: State) -> tuple[Agents, State]:
-    roamed, roams = roam(dice, state.positions, state.width, state.progress)
-    return jnp.where(roams, roamed, _prey(dice, state)), state
+def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
+    roamed, roams = roam(random, state.positions, state.width, state.progress)
+    return jnp.where(roams, roamed, _prey(random, state)), state
 
 
 BWO = Optimizer(_move, draws=3)

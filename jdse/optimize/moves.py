@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.state import Agents
 
 F_MIN, F_MAX = 10.0, 100.0
@@ -20,11 +20,11 @@ def frequency(gamma: Array) -> Array:
     return F_MIN + (F_MAX - F_MIN) * gamma  # Eq. 50
 
 
-def swim(dice: Dice, x: Agents) -> Agents:
+def swim(random: RandomDraws, x: Agents) -> Agents:
     """Exploration in mirrored pairs (Eq. 46)."""
-    c1, c2, pick = dice.per_agent(3)
+    c1, c2, pick = random.per_agent(3)
     dim = x.shape[1]
-    q = (dice.uniform() * dim).astype(jnp.int32)
+    q = (random.uniform() * dim).astype(jnp.int32)
     own = jnp.take_along_axis(x, q, axis=1)
     other = jnp.take_along_axis(partners(pick, x), q[:, :1], axis=1)
     even = jnp.arange(1, dim + 1) % 2 == 0
@@ -32,21 +32,21 @@ def swim(dice: Dice, x: Agents) -> Agents:
     return own + (other - own) * (1 + c1) * fin
 
 
-def fall(dice: Dice, x: Agents, width: Array | float, progress: Scalar) -> Agents:
+def fall(random: RandomDraws, x: Agents, width: Array | float, progress: Scalar) -> Agents:
     """The whale fall (Eq. 49)."""
-    c5, c6, c7, pick = dice.per_agent(4)
+    c5, c6, c7, pick = random.per_agent(4)
     step = width * jnp.exp(-2 * _fall_chance(progress) * len(x) * progress)
     return c5 * x - c6 * partners(pick, x) + c7 * step
 
 
 def roam(
-    dice: Dice, x: Agents, width: Array | float, progress: Scalar
+    random: RandomDraws, x: Agents, width: Array | float, progress: Scalar
 ) -> tuple[Agents, Bool[Array, "population 1"]]:
     """Where each whale would swim or fall to, and which whales do so; the others exploit."""
-    (mu0,) = dice.per_agent(1)
+    (mu0,) = random.per_agent(1)
     balance = mu0 * (1 - 0.5 * progress)  # Eq. 45
     swims, falls = balance > 0.5, balance <= _fall_chance(progress)
-    return jnp.where(swims, swim(dice, x), fall(dice, x, width, progress)), swims | falls
+    return jnp.where(swims, swim(random, x), fall(random, x, width, progress)), swims | falls
 
 
 def _fall_chance(progress: Scalar) -> Scalar:

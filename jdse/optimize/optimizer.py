@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jdse.limits import require_count
 from jdse.optimize import checks
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.state import Agents, Fitness, State
 
 
@@ -28,7 +28,7 @@ class Optimizer:
         stride: The local walk's step at the start.
     """
 
-    move: Callable[[Dice, State], tuple[Agents, State]]
+    move: Callable[[RandomDraws, State], tuple[Agents, State]]
     draws: int
     learn: Callable[[State, Fitness], State] = lambda state, fitness: state
     velocity: float = 0.0
@@ -74,14 +74,14 @@ class Optimizer:
     @partial(jax.jit, static_argnums=0)
     def ask(self, state: State) -> tuple[Agents, State]:
         """One candidate per agent, within the bounds. The first ask is the initial population."""
-        dice = Dice(state.key_data, state.iteration, state.positions, max(self.draws, 1))
+        random = RandomDraws(state.key_data, state.iteration, state.positions, max(self.draws, 1))
         # Until some value is finite there is no best to move towards, so look anywhere. Only one
         # of the two proposals is used, so they can share their random numbers.
-        scattered = state.lower + state.width * copy(dice).uniform()
+        scattered = state.lower + state.width * copy(random).uniform()
         unguided = jnp.where(state.iteration == 0, state.positions, scattered)
         candidates, state = jax.tree.map(
             partial(jnp.where, jnp.isfinite(state.best_fitness)),
-            self.move(dice, state),
+            self.move(random, state),
             (unguided, state),
         )
         return jnp.clip(candidates, state.lower, state.upper), state
@@ -107,4 +107,4 @@ class Optimizer:
 @partial(jax.jit, static_argnames="population")
 def _scatter(key_data: Array, lower: Array, upper: Array, population: int) -> Agents:
     corner = jnp.broadcast_to(lower, (population, lower.size))
-    return corner + (upper - lower) * Dice(key_data, 0, corner, draws=1).uniform()
+    return corner + (upper - lower) * RandomDraws(key_data, 0, corner, draws=1).uniform()

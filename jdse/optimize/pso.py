@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, State
 
@@ -11,9 +11,9 @@ _TOP_SPEED = 0.2  # as a share of the bounds' width
 _BOUNCE = -0.5
 
 
-def _move(dice: Dice, state: State) -> tuple[Agents, State]:
+def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
     x = state.latest
-    own, social = dice.uniform(), dice.uniform()
+    own, social = random.uniform(), random.uniform()
     pull = own * (state.positions - x) + social * (state.best_position - x)
     limit = _TOP_SPEED * state.width
     velocity = jnp.clip(_INERTIA * state.velocity + _ATTRACTION * pull, -limit, limit)

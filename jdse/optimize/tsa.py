@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, State
 
@@ -14,11 +14,11 @@ def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:
     return position, position
 
 
-def _move(dice: Dice, state: State) -> tuple[Agents, State]:
+def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
     x, best = state.latest, state.best_position
-    (r,) = dice.per_agent(1)
+    (r,) = random.per_agent(1)
     social_force = jnp.floor(1 + 3 * r)
-    r1, r2, r3, r4, side = (dice.uniform() for _ in range(5))
+    r1, r2, r3, r4, side = (random.uniform() for _ in range(5))
     reach = (r1 + r2 - 2 * r3) / social_force * jnp.abs(best - r4 * x)
     jets = best + jnp.where(side < 0.5, -reach, reach)
     # The first agent has none before it, and so averages with itself.

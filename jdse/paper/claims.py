@@ -15,7 +15,7 @@ from jdse.paper.results import Reproduction
 from jdse.paper.verdicts import BEYOND, Claim, Interval, weakest
 
 
-def judge(results: Reproduction) -> list[Claim]:
+def assess(results: Reproduction) -> list[Claim]:
     """The paper's claims, and then a few of the same kind that go beyond it."""
     kinds = (_optimizer_claims, scenario_claims, table_iii_claims, cost_claims, kernel_claims)
     claims = [claim for kind in kinds for claim in kind(results)]

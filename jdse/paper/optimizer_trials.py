@@ -13,16 +13,16 @@ from jaxtyping import Array, Float
 
 from jdse.errors import InputError
 from jdse.optimize import OPTIMIZERS, minimize
-from jdse.optimize.dice import GENERATOR
-from jdse.optimize.functions import MOVED, PLAIN, Problem
+from jdse.optimize.draws import GENERATOR
+from jdse.optimize.functions import MOVED, PLAIN, Benchmark
 
 # Errors this small count as zero, so that rounding does not decide a rank.
 TOLERANCE = 1e-8
 
-PROBLEMS = {
-    (form, name): problem
-    for form, problems in {"plain": PLAIN, "moved": MOVED}.items()
-    for name, problem in problems.items()
+BENCHMARKS = {
+    (form, name): benchmark
+    for form, benchmarks in {"plain": PLAIN, "moved": MOVED}.items()
+    for name, benchmark in benchmarks.items()
 }
 
 
@@ -49,19 +49,23 @@ def optimizer_trials(
         raise InputError("the optimiser trials need at least one seed")
 
     def run(optimizer: str, dim: int) -> dict[tuple[str, str, str], np.ndarray]:
-        group = {label: problem for label, problem in PROBLEMS.items() if problem.dim == dim}
+        group = {
+            label: benchmark for label, benchmark in BENCHMARKS.items() if benchmark.dim == dim
+        }
         with jax.enable_x64(True):
             runs = _histories(optimizer, list(group.values()), seeds, population, iterations)
         return {(optimizer, *label): history for label, history in zip(group, runs, strict=True)}
 
     # Most of the time goes into compiling, which threads can share.
-    jobs = product(OPTIMIZERS, sorted({problem.dim for problem in PROBLEMS.values()}, reverse=True))
+    jobs = product(
+        OPTIMIZERS, sorted({benchmark.dim for benchmark in BENCHMARKS.values()}, reverse=True)
+    )
     with ThreadPoolExecutor(max_workers=2) as pool:
         groups = pool.map(lambda job: run(*job), jobs)
         histories = {label: runs for group in groups for label, runs in group.items()}
 
     by_optimizer = {
-        name: np.stack([histories[name, *label] for label in PROBLEMS]) for name in OPTIMIZERS
+        name: np.stack([histories[name, *label] for label in BENCHMARKS]) for name in OPTIMIZERS
     }
     finals = pd.DataFrame(
         {name: runs[..., -1].ravel() for name, runs in by_optimizer.items()}, _index("seed", seeds)
@@ -94,10 +98,14 @@ def mean_ranks(finals: pd.DataFrame) -> pd.DataFrame:
 
 
 def _histories(
-    optimizer: str, problems: list[Problem], seeds: Sequence[int], population: int, iterations: int
-) -> Float[np.ndarray, "problems seeds iterations"]:
-    """Problems of one dimension, in a single compilation."""
-    formulas = list(dict.fromkeys(problem.formula for problem in problems))
+    optimizer: str,
+    benchmarks: list[Benchmark],
+    seeds: Sequence[int],
+    population: int,
+    iterations: int,
+) -> Float[np.ndarray, "benchmarks seeds iterations"]:
+    """Functions of one dimension, in a single compilation."""
+    formulas = list(dict.fromkeys(benchmark.formula for benchmark in benchmarks))
 
     def search(row: tuple[Array, ...], seed: Array) -> Array:
         which, shift, lower, upper = row
@@ -114,10 +122,10 @@ def _histories(
     def all_seeds(row: tuple[Array, ...]) -> Array:
         return jax.vmap(search, (None, 0))(row, jnp.array(list(seeds)))
 
-    rows = [(formulas.index(p.formula), p.shift, p.lower, p.upper) for p in problems]
+    rows = [(formulas.index(p.formula), p.shift, p.lower, p.upper) for p in benchmarks]
     return np.asarray(jax.lax.map(all_seeds, tuple(map(np.array, zip(*rows, strict=True)))))
 
 
 def _index(name: str, values: Sequence[int]) -> pd.MultiIndex:
-    rows = [(*label, value) for label in PROBLEMS for value in values]
+    rows = [(*label, value) for label in BENCHMARKS for value in values]
     return pd.MultiIndex.from_tuples(rows, names=["form", "function", name])

@@ -38,8 +38,10 @@ def run_filter(
     """As `simulate`, but keeping what a paired comparison of two filters needs."""
     grid, plan = load_grid(network), load_scenario(scenario)
     with computing() as machine:
-        world = Experiment.prepare(grid, plan, steps, _SIMULATION_SEED, START_VARIANCE, machine)
-        tally = world.run(filter, settings, runs)
+        experiment = Experiment.prepare(
+            grid, plan, steps, _SIMULATION_SEED, START_VARIANCE, machine
+        )
+        tally = experiment.run(filter, settings, runs)
     return {
         "rmse": tally.rmse().tolist(),
         "left_out": tally.leaving_out_each_group().tolist(),

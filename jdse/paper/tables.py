@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jdse.paper import printed
-from jdse.paper.claims import judge
+from jdse.paper.claims import assess
 from jdse.paper.optimizer_trials import final_errors
 from jdse.paper.results import UNITS, Reproduction
 from jdse.paper.verdicts import Interval
@@ -28,7 +28,7 @@ def _verdicts(results: Reproduction) -> pd.DataFrame:
         claim._asdict()
         | dict(zip(("ours", "low", "high"), claim.ours or [np.nan] * 3, strict=True))
         | {"verdict": claim.verdict}
-        for claim in judge(results)
+        for claim in assess(results)
     ]
     about = ["source", "statement", "verdict", "quantity", "unit", "case"]
     return pd.DataFrame(rows)[[*about, "paper", "ours", "low", "high", "above", "below"]]

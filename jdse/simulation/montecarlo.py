@@ -21,8 +21,8 @@ from jdse.io.scenario import Scenario
 from jdse.runtime.devices import Machine, Program
 from jdse.runtime.footprint import run_bytes
 from jdse.simulation.events import scenario_meters
+from jdse.simulation.sampling import Sampler, make_sampler
 from jdse.simulation.scores import Tally
-from jdse.simulation.world import World, make_world
 
 # A call takes at least the paper's 200 runs, and more up to about half a minute of two cores'
 # work. Beyond that, further calls keep the memory flat and the progress moving.
@@ -36,7 +36,7 @@ class Setup(NamedTuple):
     filter: Filter
     params: Params
     start_cov: Float[Array, ""]
-    world: World
+    sampler: Sampler
     seed: Int[Array, ""]
 
 
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 
 
 def one_run(setup: Setup, number: Array) -> Outcome:
-    run = setup.world.draw(setup.seed, number)
+    run = setup.sampler.draw(setup.seed, number)
     start = setup.filter.init(run.start, setup.start_cov)
     _, (mean, iterations, converged) = run_filter(
         setup.filter,
@@ -58,7 +58,7 @@ def one_run(setup: Setup, number: Array) -> Outcome:
         run.readings,
         keep=lambda state, info: (state.mean, info.iterations, info.converged),
     )
-    nodes = setup.world.measure.nodes
+    nodes = setup.sampler.measure.nodes
     squared = (mean - run.truth) ** 2
     by_kind = jnp.stack([squared[:, -nodes:].sum(axis=1), squared[:, :-nodes].sum(axis=1)], axis=1)
     return Outcome(by_kind / nodes, iterations.sum(), (~converged).sum())
@@ -70,7 +70,7 @@ class Experiment:
 
     grid: Grid
     scenario: Scenario
-    world: World
+    sampler: Sampler
     seed: int
     machine: Machine
     run_bytes: int
@@ -91,15 +91,15 @@ class Experiment:
             raise InputError(f"the start variance must be 0 or more, not {start_variance}")
         needed = run_bytes(state_size(grid), len(scenario_meters(grid, scenario).port), steps)
         machine.width(1, needed)
-        world = make_world(grid, scenario, steps, start_variance)
-        return cls(grid, scenario, world, seed, machine, needed)
+        sampler = make_sampler(grid, scenario, steps, start_variance)
+        return cls(grid, scenario, sampler, seed, machine, needed)
 
     def setup(self, name: str, settings: Settings) -> Setup:
         return Setup(
-            make_filter(name, self.world.measure, solver=settings.get("solver", "auto")),
+            make_filter(name, self.sampler.measure, solver=settings.get("solver", "auto")),
             as_params(settings, self.scenario.q, self.scenario.r),
-            jnp.asarray(settings.get("p0", self.world.start_variance), float),
-            self.world,
+            jnp.asarray(settings.get("p0", self.sampler.start_variance), float),
+            self.sampler,
             jnp.uint32(self.seed),
         )
 
@@ -119,7 +119,7 @@ class Experiment:
         width = self.machine.width(per_call, self.run_bytes)
         program = Program(one_run, self.machine, width, setup, numbers)
 
-        tally = Tally(len(self.world.state_shift), compile_seconds=time.perf_counter() - began)
+        tally = Tally(len(self.sampler.state_shift), compile_seconds=time.perf_counter() - began)
         for done in range(0, runs, per_call):
             began = time.perf_counter()
             outcome = program(setup, numbers + np.uint32(done))
@@ -129,7 +129,7 @@ class Experiment:
         return tally
 
     def _runs_per_call(self, runs: int) -> int:
-        (steps, n), m = self.world.state_shift.shape, self.world.reading_shift.shape[1]
+        (steps, n), m = self.sampler.state_shift.shape, self.sampler.reading_shift.shape[1]
         devices = len(self.machine.devices)
         filling = devices * self.machine.width(runs, self.run_bytes)
         by_work = int(devices * _WORK_PER_DEVICE / (steps * (n * n * m + 1e5)))

@@ -10,9 +10,9 @@ from jdse.filters.settings import Settings
 from jdse.runtime.devices import Machine
 from jdse.runtime.progress import Progress
 from jdse.tuning.budget import ADAM, Budget
+from jdse.tuning.history import History
 from jdse.tuning.journal import Journal
-from jdse.tuning.judge import Judge
-from jdse.tuning.record import Record
+from jdse.tuning.objective import Objective
 from jdse.tuning.result import Tuning
 from jdse.tuning.scoring import LEAST_EFFECT, compare, effects
 from jdse.tuning.searches import DESCENT_STRIDE, POLISH_STRIDE, descend, playoff, swarm
@@ -44,13 +44,13 @@ class Job:
     def run(self, machine: Machine, journal: Journal, progress: Progress) -> Tuning:
         journal.begin(self.identity(), self.trials.inputs)
         budget, space = self.budget, Space.of(self.bounds)
-        judge = Judge(self.trials, space.keys, budget.population, budget.runs, machine)
+        objective = Objective(self.trials, space.keys, budget.population, budget.runs, machine)
         start = np.array([self.start[key] for key in space.keys])
-        record = Record(budget, len(space.keys), journal.resumed_at, progress)
+        history = History(budget, len(space.keys), journal.resumed_at, progress)
 
-        winner = self._search(judge, space, start, journal, record)
-        winner = playoff(judge, space, winner, budget.playoff_runs)
-        effect = effects(judge, space, winner)
+        winner = self._search(objective, space, start, journal, history)
+        winner = playoff(objective, space, winner, budget.playoff_runs)
+        effect = effects(objective, space, winner)
         # Where a key has no effect, the search's value for it is mere chance.
         found = np.where(effect < LEAST_EFFECT, space.clipped(start), winner)
         return Tuning(
@@ -61,24 +61,26 @@ class Job:
             start=self.start,
             found=space.named(found),
             effects=space.named(effect),
-            history=record.history,
-            score=compare(judge, start, found, budget.fresh_runs, record.report_scoring),
+            history=history.best_fitness,
+            score=compare(objective, start, found, budget.fresh_runs, history.report_scoring),
         )
 
     def _search(
-        self, judge: Judge, space: Space, start: Points, journal: Journal, record: Record
+        self, objective: Objective, space: Space, start: Points, journal: Journal, history: History
     ) -> Points:
         budget = self.budget
         if budget.optimizer == ADAM:
-            record.follow(descend(judge, space, start, budget.iterations, DESCENT_STRIDE, journal))
+            history.follow(
+                descend(objective, space, start, budget.iterations, DESCENT_STRIDE, journal)
+            )
         else:
-            record.follow(swarm(judge, space, start, budget, self.source["seed"], journal))
-        if record.best.fitness == np.inf:
+            history.follow(swarm(objective, space, start, budget, self.source["seed"], journal))
+        if history.best.fitness == np.inf:
             journal.discard()
             raise ComputationError(
                 f"{self.filter} diverged with every candidate; try other bounds or settings"
             )
         if budget.polish:
-            best = record.best.values
-            record.follow(descend(judge, space, best, budget.polish, POLISH_STRIDE, journal))
-        return record.best.values
+            best = history.best.values
+            history.follow(descend(objective, space, best, budget.polish, POLISH_STRIDE, journal))
+        return history.best.values

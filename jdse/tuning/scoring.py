@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jdse.simulation.scores import Tally, jackknife_margin
-from jdse.tuning.judge import Judge
+from jdse.tuning.objective import Objective
 from jdse.tuning.space import Points, Space
 from jdse.tuning.trials import fresh_runs
 
@@ -44,29 +44,29 @@ class Comparison(NamedTuple):
         return "better" if value + margin < 0 else "unclear" if value <= 0 else "worse"
 
 
-def effects(judge: Judge, space: Space, values: Points) -> Points:
+def effects(objective: Objective, space: Space, values: Points) -> Points:
     """The largest relative change of the fitness when one key alone is moved to either bound."""
     alone = np.eye(len(space.keys), dtype=bool)
     probes = [np.where(alone, end, values) for end in (space.low, space.high)]
-    fitness = judge.fitness(np.vstack([values, *probes]))
+    fitness = objective.fitness(np.vstack([values, *probes]))
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.abs(fitness[1:] / fitness[0] - 1).reshape(2, -1).max(axis=0)
 
 
 def compare(
-    judge: Judge, start: Points, tuned: Points, runs: int, on_runs: Callable[[int], None]
+    objective: Objective, start: Points, tuned: Points, runs: int, on_runs: Callable[[int], None]
 ) -> Comparison:
-    tallies = Tally(judge.trials.rows), Tally(judge.trials.rows)
-    for done in range(0, runs, judge.tasks_per_call):
+    tallies = Tally(objective.trials.rows), Tally(objective.trials.rows)
+    for done in range(0, runs, objective.tasks_per_call):
         on_runs(done)
-        numbers = fresh_runs(runs)[done : done + judge.tasks_per_call]
-        both = judge.errors(np.stack([start, tuned]), numbers)
+        numbers = fresh_runs(runs)[done : done + objective.tasks_per_call]
+        both = objective.errors(np.stack([start, tuned]), numbers)
         uncounted = np.zeros(len(numbers))
         for tally, errors in zip(tallies, both, strict=True):
             tally.add(errors, iterations=uncounted, unconverged=uncounted, seconds=0)
     on_runs(runs)
 
-    measures = judge.trials.measures
+    measures = objective.trials.measures
     before, after = (_with_each_group_left_out(tally, len(measures)) for tally in tallies)
     return Comparison(
         Score(_figures(before, measures), tallies[0].diverged),

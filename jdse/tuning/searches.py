@@ -10,16 +10,16 @@ import optax
 
 from jdse.filters.settings import is_width
 from jdse.optimize import OPTIMIZERS
-from jdse.optimize.dice import GENERATOR
+from jdse.optimize.draws import GENERATOR
 from jdse.tuning.budget import Budget
 from jdse.tuning.journal import Journal
-from jdse.tuning.judge import Judge
+from jdse.tuning.objective import Objective
 from jdse.tuning.space import Points, Space
 from jdse.tuning.trials import search_runs
 
 # Adam's first step, as a share of the bounds' width.
 DESCENT_STRIDE, POLISH_STRIDE = 0.08, 0.02
-# The filters take the root of beta, whose slope at 0 is infinite.
+# The filters take the root of beta, whose derivative at 0 is infinite.
 _LEAST_BETA_POSITION = 1e-4
 WIDENINGS = (1.0, 1.4, 2.0, 2.8)
 
@@ -30,7 +30,7 @@ class Found(NamedTuple):
 
 
 def swarm(
-    judge: Judge, space: Space, start: Points, budget: Budget, seed: int, journal: Journal
+    objective: Objective, space: Space, start: Points, budget: Budget, seed: int, journal: Journal
 ) -> Iterator[Found]:
     """A population search, with one agent placed at `start`."""
     optimizer, corner = OPTIMIZERS[budget.optimizer], np.zeros(len(space.keys))
@@ -41,18 +41,23 @@ def swarm(
     for _ in range(budget.iterations):
         positions, state = optimizer.ask(state)
         candidates = space.values(np.asarray(positions))
-        fitness = journal.recall(partial(judge.fitness, candidates))
+        fitness = journal.recall(partial(objective.fitness, candidates))
         state = optimizer.tell(state, positions, fitness)
         yield Found(float(fitness.min()), candidates[fitness.argmin()])
 
 
 def descend(
-    judge: Judge, space: Space, start: Points, iterations: int, stride: float, journal: Journal
+    objective: Objective,
+    space: Space,
+    start: Points,
+    iterations: int,
+    stride: float,
+    journal: Journal,
 ) -> Iterator[Found]:
     """Adam, held within the bounds, with steps that shrink to nothing."""
 
     def measure(values: Points) -> np.ndarray:
-        return np.r_[judge.fitness_and_gradient(values)]
+        return np.r_[objective.fitness_and_gradient(values)]
 
     # Gradients near narrow kernels are erratic, so Adam's memory of them is kept short.
     adam = optax.adam(optax.cosine_decay_schedule(stride, iterations), b1=0.5, b2=0.9)
@@ -67,13 +72,13 @@ def descend(
             yield Found(np.inf, values)
             continue
         fitness, gradient = measured[0], measured[1:]
-        # The slope of the fitness's logarithm does not depend on the errors' unit.
+        # The derivative of the fitness's logarithm does not depend on the errors' unit.
         step, memory = adam.update(gradient * space.stretch(values) / fitness, memory)
         sound, position = position, np.clip(position + np.asarray(step), floor, 1)
         yield Found(float(fitness), values)
 
 
-def playoff(judge: Judge, space: Space, winner: Points, runs: int) -> Points:
+def playoff(objective: Objective, space: Space, winner: Points, runs: int) -> Points:
     """The winner, or its like with wider kernels, whichever does best on further runs.
 
     Narrow kernels now and then lock good readings out. The search's few runs seldom show that, so
@@ -83,5 +88,5 @@ def playoff(judge: Judge, space: Space, winner: Points, runs: int) -> Points:
     if not (runs and any(widths)):
         return winner
     finalists = space.clipped(winner * np.where(widths, np.array(WIDENINGS)[:, None], 1))
-    unseen = search_runs(judge.runs + runs)[judge.runs :]
-    return finalists[judge.fitness(finalists, unseen).argmin()]
+    unseen = search_runs(objective.runs + runs)[objective.runs :]
+    return finalists[objective.fitness(finalists, unseen).argmin()]

@@ -81,7 +81,7 @@ class Space:
         return (self._scaled(self.clipped(values)) - self._scaled(self.low)) / self._span()
 
     def stretch(self, values: Points) -> Points:
-        """The slope of each value along its axis."""
+        """The derivative of each value along its axis."""
         return np.where(self.logarithmic, values, 1) * self._span()
 
     def clipped(self, values: Points) -> Points:

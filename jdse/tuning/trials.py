@@ -1,4 +1,4 @@
-"""What candidates are judged on, and the work of one candidate on one run."""
+"""What candidates are scored on, and the work of one candidate on one run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -78,8 +78,8 @@ def simulated_errors(setup: Setup, task: Task) -> Float[Array, "steps 2"]:
 
 
 def simulated_trials(experiment: Experiment, name: str, settings: Settings) -> Trials:
-    grid, scenario, world = experiment.grid, experiment.scenario, experiment.world
-    steps = len(world.state_shift)
+    grid, scenario, sampler = experiment.grid, experiment.scenario, experiment.sampler
+    steps = len(sampler.state_shift)
     return Trials(
         work=simulated_errors,
         shared=jax.device_get(experiment.setup(name, settings)),
@@ -91,7 +91,7 @@ def simulated_trials(experiment: Experiment, name: str, settings: Settings) -> T
         description={
             "scenario": scenario.source,
             "steps": steps,
-            "start_variance": float(world.start_variance),
+            "start_variance": float(sampler.start_variance),
         },
         inputs=SimulatedInputs(grid, scenario_meters(grid, scenario), scenario),
     )

@@ -42,21 +42,21 @@ def test_each_function_has_its_published_minimum_and_nothing_lower(name):
     assert plain.minimum == pytest.approx(PUBLISHED.get(name, 0), rel=5e-5)
     random = np.random.default_rng(0)
     formula = jax.jit(jax.vmap(plain.formula))
-    for problem in [plain, *([MOVED[name]] if name in MOVED else [])]:
-        anywhere = random.uniform(problem.lower, problem.upper, (2000, problem.dim))
-        nearby = problem.optimum + 1e-4 * (anywhere - problem.optimum)
-        points = np.vstack([problem.optimum, np.full(problem.dim, 12), anywhere, nearby])
+    for benchmark in [plain, *([MOVED[name]] if name in MOVED else [])]:
+        anywhere = random.uniform(benchmark.lower, benchmark.upper, (2000, benchmark.dim))
+        nearby = benchmark.optimum + 1e-4 * (anywhere - benchmark.optimum)
+        points = np.vstack([benchmark.optimum, np.full(benchmark.dim, 12), anywhere, nearby])
         with jax.enable_x64(True):
-            at_optimum, at_twelve, *elsewhere = np.asarray(formula(points - problem.shift))
+            at_optimum, at_twelve, *elsewhere = np.asarray(formula(points - benchmark.shift))
         noise = 1 if name == "F7" else 0
-        assert -1e-9 < at_optimum - problem.minimum < 1e-9 + noise
-        assert min(elsewhere) > problem.minimum - 1e-9
-        if problem is plain and name in AT_TWELVE:
+        assert -1e-9 < at_optimum - benchmark.minimum < 1e-9 + noise
+        assert min(elsewhere) > benchmark.minimum - 1e-9
+        if benchmark is plain and name in AT_TWELVE:
             assert at_twelve == pytest.approx(AT_TWELVE[name])
 
 
-@pytest.mark.parametrize("problem", MOVED.values(), ids=MOVED)
-def test_a_moved_optimum_is_inside_and_off_the_diagonal(problem):
-    share = (problem.optimum - problem.lower) / (problem.upper - problem.lower)
+@pytest.mark.parametrize("benchmark", MOVED.values(), ids=MOVED)
+def test_a_moved_optimum_is_inside_and_off_the_diagonal(benchmark):
+    share = (benchmark.optimum - benchmark.lower) / (benchmark.upper - benchmark.lower)
     assert 0.1 <= share.min() < share.max() <= 0.9
     assert np.ptp(share) > 0.25

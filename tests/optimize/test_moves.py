@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jdse.optimize import OPTIMIZERS, State
-from jdse.optimize.dice import Dice
+from jdse.optimize.draws import RandomDraws
 
 # The second agent is the best, and τ = 0.2.
 X = np.float32([[1, 4], [3, 2]])
@@ -27,7 +27,7 @@ STATE = State(
 BEST = X[1]
 
 
-class LoadedDice:
+class FixedDraws:
     def __init__(self, number):
         self.number = number
 
@@ -58,14 +58,14 @@ FALLEN = 0.05 * X[0] - 0.05 * BEST + 0.05 * 20 * np.exp(-2 * 0.09 * 2 * 0.2)
     ],
 )
 def test_the_first_agent_moves_by_its_equation(name, number, expected):
-    candidates, _ = OPTIMIZERS[name].move(LoadedDice(number), STATE)
+    candidates, _ = OPTIMIZERS[name].move(FixedDraws(number), STATE)
     np.testing.assert_allclose(candidates[0], expected, rtol=1e-5)
 
 
 def test_a_tunicate_averages_its_jet_with_the_one_before():
-    dice = LoadedDice(0.4)
-    dice.uniform = (jnp.full((2, 2), r) for r in (0.9, 0.7, 0.2, 0.5, 0.8)).__next__
-    candidates, _ = OPTIMIZERS["tsa"].move(dice, STATE)
+    random = FixedDraws(0.4)
+    random.uniform = (jnp.full((2, 2), r) for r in (0.9, 0.7, 0.2, 0.5, 0.8)).__next__
+    candidates, _ = OPTIMIZERS["tsa"].move(random, STATE)
     jets = BEST + (0.9 + 0.7 - 2 * 0.2) / 2 * np.abs(BEST - 0.5 * X)
     np.testing.assert_allclose(candidates, [jets[0], jets.mean(axis=0)], rtol=1e-5)
 
@@ -73,8 +73,8 @@ def test_a_tunicate_averages_its_jet_with_the_one_before():
 def test_dice_are_fair_and_independent():
     @jax.jit
     def roll(iteration):
-        dice = Dice(STATE.key_data, iteration, jnp.zeros((50, 100)), draws=2)
-        return dice.uniform().ravel(), dice.normal().ravel()
+        random = RandomDraws(STATE.key_data, iteration, jnp.zeros((50, 100)), draws=2)
+        return random.uniform().ravel(), random.normal().ravel()
 
     uniform, normal = roll(0)
     assert stats.kstest(uniform, "uniform").pvalue > 1e-3

@@ -1,4 +1,4 @@
-"""A made-up world in place of the costly work, in which the paper is right until it is changed."""
+"""A model in place of the costly work, in which the paper is right until it is changed."""
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,13 @@ from jdse.filters.settings import resolve
 from jdse.paper import pieces
 from jdse.paper.budget import Budget
 from jdse.paper.experiments import run_experiments
-from jdse.paper.optimizer_trials import PROBLEMS
+from jdse.paper.optimizer_trials import BENCHMARKS
 from jdse.paper.printed import STATES
 
 TUNED_ALPHA = 0.5
 
 
-class World:
+class StandIn:
     """Errors are by filter, in thousandths; a key of (grid, filter) overrides one grid's."""
 
     def __init__(self):
@@ -59,8 +59,8 @@ class World:
         def table(key, count):
             rows = [
                 {"form": form, "function": function, key: number}
-                | {name: problem.minimum + miss for name, miss in self.misses.items()}
-                for (form, function), problem in PROBLEMS.items()
+                | {name: benchmark.minimum + miss for name, miss in self.misses.items()}
+                for (form, function), benchmark in BENCHMARKS.items()
                 for number in range(count)
             ]
             return pd.DataFrame(rows).to_dict("list")
@@ -69,15 +69,15 @@ class World:
 
 
 @pytest.fixture
-def world(monkeypatch):
-    made_up = World()
+def stand_in(monkeypatch):
+    made_up = StandIn()
     for name in ("tune_filter", "run_filter", "try_optimizers"):
         monkeypatch.setattr(pieces, name, getattr(made_up, name))
     return made_up
 
 
 @pytest.fixture
-def run(world, tmp_path):
+def run(stand_in, tmp_path):
     def call(grids="ieee14,ieee30,ieee57", **counts):
         return run_experiments(
             tmp_path, Budget.plan(False, grids, optimizer_iterations=3, **counts)

@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 
-def test_the_folder_holds_figures_data_and_reports(world, jdse_command, tmp_path):
-    world.errors["ieee14", "ekf"] = 4
-    world.diverging = {"bwb-ckmmc4-ukf"}
+def test_the_folder_holds_figures_data_and_reports(stand_in, jdse_command, tmp_path):
+    stand_in.errors["ieee14", "ekf"] = 4
+    stand_in.diverging = {"bwb-ckmmc4-ukf"}
     folder = tmp_path / "new" / "paper"
     status, out, err = jdse_command("reproduce", "-o", folder, "--optimizer-iterations", 3)
     assert status == 0
@@ -38,11 +38,11 @@ def test_the_folder_holds_figures_data_and_reports(world, jdse_command, tmp_path
     ],
 )
 def test_bad_input_is_refused_before_any_work(
-    world, jdse_command, tmp_path, monkeypatch, arguments, cause
+    stand_in, jdse_command, tmp_path, monkeypatch, arguments, cause
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "taken").touch()
     status, _, err = jdse_command("reproduce", "-o", "out", *arguments)
-    assert (status, err.count("\n"), world.calls) == (2, 1, [])
+    assert (status, err.count("\n"), stand_in.calls) == (2, 1, [])
     assert cause in err
     assert not (tmp_path / "out").exists()

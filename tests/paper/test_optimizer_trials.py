@@ -8,7 +8,7 @@ from jdse.paper import optimizer_trials as study
 
 def test_each_row_holds_the_runs_on_its_own_function(monkeypatch):
     labels = [("plain", "F16"), ("plain", "F17"), ("moved", "F16")]
-    monkeypatch.setattr(study, "PROBLEMS", {label: study.PROBLEMS[label] for label in labels})
+    monkeypatch.setattr(study, "BENCHMARKS", {label: study.BENCHMARKS[label] for label in labels})
     monkeypatch.setattr(study, "OPTIMIZERS", ["pso"])
     precision = jax.config.jax_enable_x64
     trials = study.optimizer_trials([4, 7, 9], population=20, iterations=200)

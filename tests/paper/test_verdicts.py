@@ -3,12 +3,12 @@ import pytest
 from scipy import stats
 
 from jdse import JdseWarning
-from jdse.paper.claims import judge
+from jdse.paper.claims import assess
 from jdse.paper.verdicts import Claim, Interval, weakest
 
 
 def claims_about(results, words):
-    found = [claim for claim in judge(results) if words in claim.statement]
+    found = [claim for claim in assess(results) if words in claim.statement]
     assert found
     return found
 
@@ -53,30 +53,30 @@ def test_every_claim_holds_where_the_paper_is_right(run):
     assert claim.ours.value == pytest.approx(100 * (1 - 5 / 8))
 
 
-def test_every_claim_fails_where_the_paper_is_wrong(world, run):
-    world.errors = {key: 20 - error for key, error in world.errors.items()}
-    world.errors |= {"bwb-ckmmc3-ukf": 20, "bwb-ckmmc4-ukf": 10}
-    world.misses = {name: 1 / miss for name, miss in world.misses.items()}
-    world.slowness = {"ukf": 1000}
-    world.power = {"ckmmc-ukf": 4}
+def test_every_claim_fails_where_the_paper_is_wrong(stand_in, run):
+    stand_in.errors = {key: 20 - error for key, error in stand_in.errors.items()}
+    stand_in.errors |= {"bwb-ckmmc3-ukf": 20, "bwb-ckmmc4-ukf": 10}
+    stand_in.misses = {name: 1 / miss for name, miss in stand_in.misses.items()}
+    stand_in.slowness = {"ukf": 1000}
+    stand_in.power = {"ckmmc-ukf": 4}
     assert verdicts(run()) == {"does not hold"}
 
 
-def test_one_grid_is_enough_to_break_a_ranking(world, run):
-    world.errors["ieee30", "ekf"] = 4
+def test_one_grid_is_enough_to_break_a_ranking(stand_in, run):
+    stand_in.errors["ieee30", "ekf"] = 4
     for claim in claims_about(run(), "lowest angle error"):
         assert (claim.verdict, claim.case) == ("does not hold", "bwb-ckmmc-ukf over ekf, ieee30")
 
 
-def test_a_gain_below_the_printed_one_does_not_hold(world, run):
-    world.errors["ckmmc-ukf"] = 5.2
+def test_a_gain_below_the_printed_one_does_not_hold(stand_in, run):
+    stand_in.errors["ckmmc-ukf"] = 5.2
     results = run()
     assert verdicts(results, "beats ckmmc-ukf by") == {"does not hold"}
     assert verdicts(results, "tuning improves ckmmc-ukf") == {"holds"}
 
 
-def test_diverged_runs_leave_a_claim_unclear(world, run):
-    world.diverging = {"mcc-ukf"}
+def test_diverged_runs_leave_a_claim_unclear(stand_in, run):
+    stand_in.diverging = {"mcc-ukf"}
     with pytest.warns(JdseWarning, match="mcc-ukf: 20 of 20 runs diverged"):
         results = run()
     assert verdicts(results, "Gaussian") == {"unclear"}

@@ -9,7 +9,7 @@ from jdse.errors import InputError
 from jdse.grid.meters import paper_meters
 from jdse.io.networks import load_grid
 from jdse.io.scenario import load_scenario
-from jdse.simulation.world import World, make_world
+from jdse.simulation.sampling import Sampler, make_sampler
 
 pytestmark = pytest.mark.usefixtures("float64")
 STILL = """
@@ -18,13 +18,13 @@ components = [{ kind = "gaussian", variance = 0 }]
 [reading_noise]
 components = [{ kind = "laplace", scale = 0 }]
 """
-draw = jax.jit(World.draw)
+draw = jax.jit(Sampler.draw)
 
 
 def drawn(source, steps=100):
-    world = make_world(load_grid("ieee14"), load_scenario(source), steps, 1e-4)
-    run = jax.device_get(draw(world, 0, 0))
-    return run, np.asarray(world.measure(run.truth.T)).T
+    sampler = make_sampler(load_grid("ieee14"), load_scenario(source), steps, 1e-4)
+    run = jax.device_get(draw(sampler, 0, 0))
+    return run, np.asarray(sampler.measure(run.truth.T)).T
 
 
 @pytest.fixture
@@ -54,7 +54,9 @@ def test_scenario_2_scales_every_power_reading_at_two_steps_only():
     grid = load_grid("ieee14")
     expected, is_power = np.ones((100, 82)), paper_meters(grid).quantity != "v"
     expected[14, is_power], expected[34, is_power] = 0.9, 1.15
-    np.testing.assert_allclose(make_world(grid, load_scenario(2), 100, 0).reading_factor, expected)
+    np.testing.assert_allclose(
+        make_sampler(grid, load_scenario(2), 100, 0).reading_factor, expected
+    )
 
 
 def test_scenario_3_steps_the_fifth_bus_and_leaves_it_there():

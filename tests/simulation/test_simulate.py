@@ -34,7 +34,7 @@ def test_armse_is_that_of_the_reference_on_the_same_runs():
     grid, identity = load_grid("ieee14"), np.eye(27)
     read = reference.power_readings(grid, paper_meters(grid))
     with devices.computing() as machine:
-        draw = jax.jit(experiment(machine).world.draw)
+        draw = jax.jit(experiment(machine).sampler.draw)
         runs = [jax.device_get(draw(0, number)) for number in range(10)]
     noise = (1e-5 * identity, np.full(82, 1e-2))
     errors = np.array(

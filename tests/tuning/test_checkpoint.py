@@ -11,7 +11,7 @@ from jdse.filters.settings import DEFAULTS
 from jdse.io.filter_choice import Choice
 from jdse.tuning import tune
 from jdse.tuning.journal import Journal
-from jdse.tuning.judge import Judge
+from jdse.tuning.objective import Objective
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 
 UKF = Choice("ukf", {})
@@ -52,8 +52,8 @@ def test_a_killed_job_resumes_to_the_same_result(jdse_command, tuned, tmp_path):
 
 
 def test_resuming_repeats_no_saved_work(interrupted, tuned, monkeypatch):
-    saved, calls, fitness = json.loads(interrupted.read_text())["answers"], [], Judge.fitness
-    monkeypatch.setattr(Judge, "fitness", lambda *given: calls.append(1) or fitness(*given))
+    saved, calls, fitness = json.loads(interrupted.read_text())["answers"], [], Objective.fitness
+    monkeypatch.setattr(Objective, "fitness", lambda *given: calls.append(1) or fitness(*given))
     assert tune("ieee14", checkpoint=interrupted, **SMALL) == tuned
     assert not interrupted.exists()
     when_resumed = len(calls)

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from jdse.paper import printed
 from jdse.paper.cost_claims import step_seconds
-from jdse.paper.optimizer_trials import PROBLEMS, TOLERANCE, final_errors
+from jdse.paper.optimizer_trials import BENCHMARKS, TOLERANCE, final_errors
 from jdse.paper.results import BY_KERNELS, COMPARED, Reproduction
 from jdse.plots.style import filter_line, legend_below, nth_line, panels
 
@@ -35,7 +35,7 @@ def plot_optimizers(results: Reproduction, form: str) -> Figure:
     ):
         for name, curve in curves.droplevel("function").items():
             axes.semilogy(curve, label=name, linewidth=1.2, **nth_line(_OPTIMIZER_LOOKS[name]))
-        axes.set_title(f"{function}: {PROBLEMS[form, function].title}", fontsize=10)
+        axes.set_title(f"{function}: {BENCHMARKS[form, function].title}", fontsize=10)
         # Whole decades, so that even a narrow range has two labels without slow minor ticks.
         low, high = np.log10(axes.get_ylim())
         decades = 10 ** np.floor(low), 10 ** np.ceil(high)

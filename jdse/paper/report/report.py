@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from jdse.paper import printed
 from jdse.paper.budget import FULL
-from jdse.paper.claims import judge
+from jdse.paper.claims import assess
 from jdse.paper.pieces import OPTIMIZER_POPULATION, START_VARIANCE
 from jdse.paper.report import tables
 from jdse.paper.report.document import Block, Heading, Picture, Table
@@ -16,7 +16,7 @@ TITLE = "Reproducing the BWB-CKMMC-UKF paper"
 
 
 def report(results: Reproduction) -> Iterator[Block]:
-    claims = judge(results)
+    claims = assess(results)
     yield Heading(TITLE, 1)
     yield f"The experiments of {printed.TITLE}, run by jdse reproduce. {summary(claims)}"
     yield from _setup(results)

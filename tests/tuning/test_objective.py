@@ -8,18 +8,22 @@ import pytest
 
 from jdse.errors import ComputationError
 from jdse.filters.settings import resolve
+from jdse.grid.meters import paper_meters
+from jdse.io.filter_choice import Choice
 from jdse.io.networks import load_grid
 from jdse.io.scenario import load_scenario
 from jdse.runtime.devices import computing, over_tasks
 from jdse.runtime.progress import silent
 from jdse.simulation.montecarlo import Experiment
 from jdse.tuning.budget import Budget
+from jdse.tuning.inputs import SimulatedInputs
 from jdse.tuning.job import Job
 from jdse.tuning.journal import Journal
-from jdse.tuning.judge import Judge
+from jdse.tuning.objective import Objective
 from jdse.tuning.trials import Trials, search_runs, simulated_trials
 
 BOUNDS = {"sigma1": (1.0, 1000.0), "beta": (0.0, 4.0)}
+INPUTS = SimulatedInputs(GRID := load_grid("ieee14"), paper_meters(GRID), load_scenario(1))
 
 
 @pytest.fixture
@@ -42,11 +46,11 @@ def bowl(shared, task):
 
 def run_job(machine, least_at, stable_to=np.inf, work=bowl, start=2.0, **counts):
     shared = {"least_at": np.broadcast_to(np.float64(least_at), 3), "stable_to": stable_to}
-    trials = Trials(work, shared, ("error",), 1, 1, 1, {}, {})
+    trials = Trials(work, shared, ("error",), 1, 1, 1, {}, {}, INPUTS)
     counts = {"optimizer": "bwb", "population": 6, "iterations": 20, "runs": 2} | counts
     budget = Budget.plan(states=1, of_recording=False, **counts)
     job = Job("ckmc-ukf", {"sigma1": start, "beta": 0.0}, BOUNDS, budget, trials, {"seed": 0})
-    return job.run(machine, Journal(None, {}), silent)
+    return job.run(machine, Journal(None, Choice("ckmc-ukf", {})), silent)
 
 
 def test_a_whole_job_compiles_once(machine):
@@ -104,10 +108,10 @@ def test_adam_stays_clear_of_divergence(machine):
 
 def test_the_gradient_is_that_of_the_fitness(machine):
     shared = {"least_at": np.full(3, 30.0), "stable_to": np.inf}
-    trials = Trials(bowl, shared, ("error",), 1, 1, 1, {}, {})
-    judge = Judge(trials, tuple(BOUNDS), 6, 2, machine)
-    below, here, above = judge.fitness(np.array([[5 - 1e-5, 1], [5, 1], [5 + 1e-5, 1]]))
-    fitness, gradient = judge.fitness_and_gradient(np.array([5.0, 1.0]))
+    trials = Trials(bowl, shared, ("error",), 1, 1, 1, {}, {}, INPUTS)
+    objective = Objective(trials, tuple(BOUNDS), 6, 2, machine)
+    below, here, above = objective.fitness(np.array([[5 - 1e-5, 1], [5, 1], [5 + 1e-5, 1]]))
+    fitness, gradient = objective.fitness_and_gradient(np.array([5.0, 1.0]))
     assert fitness == pytest.approx(here)
     assert gradient == pytest.approx([(above - below) / 2e-5, 0], rel=1e-6)
 
@@ -115,9 +119,9 @@ def test_the_gradient_is_that_of_the_fitness(machine):
 def test_the_population_lowers_for_cuda_without_callbacks(machine):
     experiment = Experiment.prepare(load_grid("ieee14"), load_scenario(1), 20, 0, 1e-4, machine)
     trials = simulated_trials(experiment, "ckmmc-ukf", resolve("ckmmc-ukf"))
-    judge = Judge(trials, tuple(BOUNDS), 2, 2, machine)
+    objective = Objective(trials, tuple(BOUNDS), 2, 2, machine)
     wide = jax.jit(partial(over_tasks, trials.work, machine.devices[:1], 4))
-    tasks = judge.tasks(np.ones((4, 2)), search_runs(4))
+    tasks = objective.tasks(np.ones((4, 2)), search_runs(4))
     program = jax.export.export(wide, platforms=["cuda"])(trials.shared, tasks).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", program))
     assert any(call.startswith("cusolver") for call in calls)

@@ -13,7 +13,7 @@ GENERATOR = "philox4x32"
 _PER_AGENT = 12
 
 
-class Dice:
+class RandomDraws:
     """Holds twelve numbers per agent and `draws` per coordinate, in the agents' precision."""
 
     def __init__(

@@ -56,7 +56,7 @@ class Run(NamedTuple):
     readings: Float[Array, "steps m"]
 
 
-class World(NamedTuple):
+class Sampler(NamedTuple):
     """Events scale and shift the state from their step on, and a reading at their steps only."""
 
     measure: Measurement
@@ -92,13 +92,13 @@ class World(NamedTuple):
         return Run(start, truth, noisy * self.reading_factor + self.reading_shift)
 
 
-def make_world(grid: Grid, scenario: Scenario, steps: int, start_variance: float) -> World:
+def make_sampler(grid: Grid, scenario: Scenario, steps: int, start_variance: float) -> Sampler:
     meters = scenario_meters(grid, scenario)
     effects = (
         *load_effects(grid, scenario, steps),
         *bad_data_effects(grid, scenario, meters, steps),
     )
-    return World(
+    return Sampler(
         measurement_function(grid, meters),
         jnp.asarray(start_state(grid)),
         jnp.asarray(start_variance, float),

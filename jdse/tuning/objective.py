@@ -18,7 +18,7 @@ from jdse.tuning.trials import Task, Trials, search_runs
 _BYTES_PER_ERROR = 4 * 8
 
 
-class Judge:
+class Objective:
     """Tries candidates, given as rows of values for `keys`. Make and use it inside `computing`."""
 
     def __init__(
@@ -59,10 +59,10 @@ class Judge:
         """Either may be NaN, if a run diverges."""
         self._require_room_for(self.runs * (1 + len(self.keys)))
         tasks = self.tasks(np.tile(values, (self.runs, 1)), search_runs(self.runs))
-        slopes, errors = self._slopes(self.trials.shared, tasks)
+        gradients, errors = self._gradients(self.trials.shared, tasks)
         mean = errors.mean(axis=0, dtype=float)
         with np.errstate(invalid="ignore", divide="ignore"):
-            gradient = [np.mean(slopes[key] / (2 * np.sqrt(mean))) for key in self.keys]
+            gradient = [np.mean(gradients[key] / (2 * np.sqrt(mean))) for key in self.keys]
         return float(_fitness(mean)), np.array(gradient)
 
     def tasks(self, values: Points, numbers: np.ndarray) -> Task:
@@ -78,9 +78,9 @@ class Judge:
         return self._compile(self.trials.work, self.tasks_per_call, self.trials.run_bytes)
 
     @cached_property
-    def _slopes(self) -> Program:
+    def _gradients(self) -> Program:
         run_bytes = (1 + len(self.keys)) * self.trials.run_bytes
-        return self._compile(WithSlopes(self.trials.work), self.runs, run_bytes)
+        return self._compile(WithGradient(self.trials.work), self.runs, run_bytes)
 
     def _compile(self, work: Callable[[Any, Task], Any], count: int, run_bytes: int) -> Program:
         blank = self.tasks(np.zeros((count, len(self.keys))), np.zeros(count, np.uint32))
@@ -89,8 +89,8 @@ class Judge:
 
 
 @dataclass(frozen=True)
-class WithSlopes:
-    """`work`'s slope in each value, then its result. Forward mode stores nothing of past steps."""
+class WithGradient:
+    """`work`'s gradient, then its result. Forward mode stores nothing of past steps."""
 
     work: Callable[[Any, Task], Array]
 

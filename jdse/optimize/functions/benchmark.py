@@ -11,7 +11,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Benchmark:
     """Call it on a point to get the function's value, which is `minimum` at `optimum`."""
 
     title: str

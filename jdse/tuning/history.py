@@ -8,19 +8,19 @@ from jdse.runtime.progress import Progress
 from jdse.tuning.budget import ADAM, Budget
 from jdse.tuning.searches import WIDENINGS, Found
 
-# Roughly what each key's slope adds to the cost of a run. It serves only to tell the time left.
-_RUNS_PER_SLOPE = 4
+# Roughly what each key's derivative adds to the cost of a run. It only tells the time left.
+_RUNS_PER_DERIVATIVE = 4
 
 
-class Record:
+class History:
     """Work is counted in runs, so that cheap and costly stages share one bar."""
 
     def __init__(self, budget: Budget, keys: int, resumed_at: int, progress: Progress) -> None:
         self.best = Found(np.inf, np.empty(0))
-        self.history: list[float] = []
+        self.best_fitness: list[float] = []
         self._budget, self._resumed_at, self._progress = budget, resumed_at, progress
 
-        descent = budget.runs * (1 + _RUNS_PER_SLOPE * keys)
+        descent = budget.runs * (1 + _RUNS_PER_DERIVATIVE * keys)
         search = descent if budget.optimizer == ADAM else budget.population * budget.runs
         self._spent = np.cumsum([0] + [search] * budget.iterations + [descent] * budget.polish)
         checks = len(WIDENINGS) * budget.playoff_runs + (2 * keys + 1) * budget.runs
@@ -30,7 +30,7 @@ class Record:
         self._report_search()
         for found in search:
             self.best = min(self.best, found, key=lambda each: each.fitness)
-            self.history.append(self.best.fitness)
+            self.best_fitness.append(self.best.fitness)
             self._report_search()
 
     def report_scoring(self, runs_done: int) -> None:
@@ -38,7 +38,7 @@ class Record:
         self._progress(self._total - left, self._total, "scoring on fresh runs")
 
     def _report_search(self) -> None:
-        done, planned = len(self.history), len(self._spent) - 1
+        done, planned = len(self.best_fitness), len(self._spent) - 1
         # Iterations that are played back take no time, and would spoil the guess at what is left.
         if done >= self._resumed_at:
             stage = "resumed at iteration" if done == self._resumed_at > 0 else "iteration"
