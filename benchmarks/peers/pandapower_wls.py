@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.estimation import estimate, remove_bad_data
 
 from benchmarks.timing import Contender, Lap
-from jdse.io.networks.pandapower_library import Net, quietly
+from jdse.io.networks.pandapower.library import Net, quietly
 
 
 def pandapower_wls(net: Net, readings: pd.DataFrame, removing: bool) -> Contender:

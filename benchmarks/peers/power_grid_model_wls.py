@@ -14,7 +14,7 @@ from power_grid_model_io.converters import PandaPowerConverter
 
 from benchmarks.timing import Contender, Lap, fastest, timed
 from jdse.grid.recording import METER_COLUMNS
-from jdse.io.networks.pandapower_library import Net, quietly
+from jdse.io.networks.pandapower.library import Net, quietly
 
 _VOLTAGE, _POWER = "sym_voltage_sensor", "sym_power_sensor"
 _TERMINALS = {

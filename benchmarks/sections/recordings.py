@@ -16,7 +16,7 @@ from jdse.estimation.problem import load_problem
 from jdse.estimation.tracking import follow
 from jdse.filters.settings import resolve
 from jdse.io.example import make_recording
-from jdse.io.networks.pandapower_library import Net, named_net
+from jdse.io.networks.pandapower.library import Net, named_net
 from jdse.runtime.devices import Machine, computing
 from jdse.runtime.progress import silent
 

@@ -15,7 +15,7 @@ from benchmarks.report import pair, table
 from jdse.cli.app import run
 from jdse.io.example import make_recording
 from jdse.io.networks import load_grid
-from jdse.io.networks.pandapower_library import named_net
+from jdse.io.networks.pandapower.library import named_net
 from jdse.io.readings import load_recording
 
 _ABOUT = """\

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jdse.errors import InputError
 from jdse.grid.recording import METER_COLUMNS
-from jdse.io.networks.pandapower_flows import exact_readings
-from jdse.io.networks.pandapower_library import Net, quietly
+from jdse.io.networks.pandapower.flows import exact_readings
+from jdse.io.networks.pandapower.library import Net, quietly
 
 START, INTERVAL = "2025-03-03", "15min"
 VOLTAGE_STD, ANGLE_STD, RELATIVE_STD = 0.004, 0.02, 0.01

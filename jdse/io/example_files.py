@@ -6,7 +6,7 @@ from pathlib import Path
 from jdse import limits
 from jdse.errors import InputError
 from jdse.io.example import example_network, make_recording
-from jdse.io.networks.pandapower_library import quietly
+from jdse.io.networks.pandapower.library import quietly
 from jdse.io.output import check_outputs, make_folder, staged, write_table
 from jdse.io.text import checked_path
 

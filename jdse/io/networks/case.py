@@ -1,69 +1,123 @@
 """Bus and branch tables, which is what CDF and MATPOWER files both come down to."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.grid.assembly import Circuit, assemble
-from jdse.grid.network import Grid, Role
+from jdse.grid.network import DEAD, Grid, Role
+from jdse.grid.switchgear import Switchgear
+from jdse.grid.switchgear.equipment import (
+    APPLIANCES,
+    BUSES,
+    ENDS,
+    Branches,
+    Equipment,
+    Points,
+    table_of,
+)
 
 ISOLATED = -1
 """Stands for the role of a bus that the file marks as out of service."""
 
 
-def case_grid(name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFrame) -> Grid:
+def case_grid(
+    name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFrame, sources: pd.DataFrame
+) -> Grid:
     """The grid of a file's tables. Each is indexed by where a row is in the file, for messages.
 
     Args:
-        buses: `bus`, `name`, `role`, `vm`, `va` (degrees), `base_kv`, `g`, `b` (p.u.), and whether
-            the bus `has_load` and `has_generator`.
-        branches: `from`, `to`, `r`, `x`, `b` (p.u.), `ratio` (0 for none), `shift` (degrees) and
-            `in_service`. The ideal transformer is at the from end.
+        buses: `bus`, `name`, `role`, `vm`, `va` (degrees), `base_kv`, the load `p` and `q` (MW and
+            Mvar), the shunt `g` and `b` (p.u.), and `min_vm_pu` and `max_vm_pu` (0 for none).
+        branches: `from`, `to`, `r`, `x`, `b` (p.u.), `ratio` (0 for none), `shift` (degrees),
+            `rating` (MVA, or 0) and `in_service`. The ideal transformer is at the from end.
+        sources: The generators and the ends of DC lines: `element_type`, `element`, `bus`,
+            `in_service`, the `p` and `q` that they inject, and their set point `vm`.
     """
     _check(name, base_mva, buses, branches)
     numbers = pd.Index(buses["bus"].to_numpy(int), name="bus")
     terminals = numbers.get_indexer(branches[["from", "to"]].to_numpy(int).ravel()).reshape(-1, 2)
-    role = buses["role"].to_numpy(int)
-    live = branches["in_service"].to_numpy(bool) & (role[terminals] != ISOLATED).all(axis=1)
-    blocks = np.zeros((len(branches), 2, 2), complex)
-    blocks[live] = _pi_blocks(branches[live])
-    circuit = Circuit(
-        voltage=buses["vm"].to_numpy() * np.exp(1j * np.radians(buses["va"].to_numpy())),
-        role=np.where(role == ISOLATED, Role.LOAD, role),
-        shunt=buses["g"].to_numpy() + 1j * buses["b"].to_numpy(),
-        terminals=terminals,
-        blocks=blocks,
-    )
-    no_voltage = circuit.supplied & (buses["vm"] <= 0)
-    refuse(name, no_voltage, "the voltage must be above 0 p.u.; give 1 if it is not known")
-
-    base_kv = buses["base_kv"].where(buses["base_kv"] > 0).to_numpy()
-    attached = buses["has_load"] | buses["has_generator"] | (role == Role.SLACK)
-    bus_table = pd.DataFrame(
-        {
-            "point": np.arange(len(buses)),
-            "in_service": role != ISOLATED,
-            "name": buses["name"].to_numpy(),
-            "base_kv": base_kv,
-            "passive": ~attached.to_numpy() & buses["has_load"].any(),
+    role, in_service = buses["role"].to_numpy(int), branches["in_service"].to_numpy(bool)
+    # A bus that is isolated only because all its branches are out comes back with them.
+    held_out = (role == ISOLATED) & np.isin(np.arange(len(buses)), terminals[in_service])
+    stated = buses[["base_kv", "min_vm_pu", "max_vm_pu"]].where(lambda values: values > 0)
+    bus_table = table_of(BUSES, dict(stated.items()) | {"name": buses["name"]}).set_axis(numbers)
+    voltage = buses["vm"].to_numpy() * np.exp(1j * np.radians(buses["va"].to_numpy()))
+    faults = _faults(branches)
+    equipment = Equipment(
+        name=name,
+        base_mva=float(base_mva),
+        buses=bus_table,
+        points=Points(voltage, np.where(role == Role.SLACK, Role.SLACK, Role.LOAD), ~held_out),
+        branches=Branches.two_ended(terminals, in_service, _pi_blocks(branches)),
+        ends=_ends(branches, bus_table["base_kv"].to_numpy()[terminals.ravel()]),
+        appliances=_appliances(base_mva, buses, numbers.get_indexer(sources["bus"]), sources),
+        locked={
+            ("status", "branch", row + 1): problem
+            for problem, wrong in faults.items()
+            for row in np.flatnonzero(wrong)
         },
-        index=numbers,
+        lists_loads=bool(buses[["p", "q"]].any(axis=None)),
     )
-    ends = pd.DataFrame(
+    supplied = Switchgear(equipment).saved_topology.node != DEAD
+    no_voltage = supplied & (buses["vm"] <= 0)
+    refuse(name, no_voltage, "the voltage must be above 0 p.u.; give 1 if it is not known")
+    points = equipment.points._replace(voltage=np.where(supplied, voltage, np.nan))
+    return Switchgear(replace(equipment, points=points)).saved_grid(role == ISOLATED)
+
+
+def _ends(branches: pd.DataFrame, base_kv: np.ndarray) -> pd.DataFrame:
+    row, terminal = np.divmod(np.arange(2 * len(branches)), 2)
+    mva = branches["rating"].where(branches["rating"] > 0).to_numpy()[row]
+    columns = {
+        "element_type": "branch",
+        "element": row + 1,
+        "side": np.array(["from", "to"], object)[terminal],
+        "branch": row,
+        "terminal": terminal,
+        "rating_ka": mva / (np.sqrt(3) * base_kv),
+        "rating_mva": np.where(np.isnan(base_kv), mva, np.nan),
+    }
+    return table_of(ENDS, columns)
+
+
+def _appliances(
+    base_mva: float, buses: pd.DataFrame, source_point: np.ndarray, sources: pd.DataFrame
+) -> pd.DataFrame:
+    """A bus's load and its shunt go by the number of the bus."""
+    numbers = buses["bus"].to_numpy(int)
+    load, shunt, made = (
+        table[real].to_numpy(float) + 1j * table[imaginary].to_numpy(float)
+        for table, real, imaginary in [(buses, "p", "q"), (buses, "g", "b"), (sources, "p", "q")]
+    )
+    loaded, shunted = np.flatnonzero(load), np.flatnonzero(shunt)
+    is_gen = (sources["element_type"] == "gen").to_numpy()
+    regulates = is_gen & (buses["role"].to_numpy()[source_point] == Role.GENERATOR)
+    return table_of(
+        APPLIANCES,
         {
-            "element_type": "branch",
-            "element": np.repeat(np.arange(1, len(branches) + 1), 2),
-            "side": np.tile(["from", "to"], len(branches)),
-            "name": "",
-            "bus": numbers[terminals.ravel()],
-            "terminal": np.arange(terminals.size),
-            "base_kv": base_kv[terminals.ravel()],
-        }
-    )
-    return assemble(name, base_mva, circuit, bus_table, ends)
+            "element_type": "shunt", "element": numbers[shunted], "point": shunted,
+            "has_power": False, "admittance": shunt[shunted],
+        },
+        {
+            "element_type": "load", "element": numbers[loaded], "point": loaded,
+            "power": -load[loaded] / base_mva,
+        },
+        {
+            "element_type": sources["element_type"].to_numpy(),
+            "element": sources["element"].to_numpy(int),
+            "point": source_point,
+            "in_service": sources["in_service"].to_numpy(bool),
+            "sign": np.where(is_gen, -1, 1),
+            "role": np.where(regulates, Role.GENERATOR, Role.LOAD),
+            "power": made / base_mva,
+        },
+    )  # fmt: skip
 
 
+@np.errstate(all="ignore")  # A faulty branch that is out of service is never closed.
 def _pi_blocks(branches: pd.DataFrame) -> np.ndarray:
     r, x, b, ratio, shift = branches[["r", "x", "b", "ratio", "shift"]].to_numpy(float).T
     series = 1 / (r + 1j * x)
@@ -89,12 +143,19 @@ def _check(name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFra
         if missing.any():
             bus = branches[side][missing].iloc[0]
             refuse(name, missing, f"the branch ends at bus {bus:.15g}, which is not in the file")
-    live = branches[branches["in_service"]]
-    shorted = np.hypot(live["r"], live["x"]) < 1e-15
-    refuse(name, shorted, "the branch has no impedance; give it one, or merge its buses")
-    refuse(name, live["from"] == live["to"], "the branch joins a bus to itself; remove it")
-    bad_ratio = (live["ratio"] != 0) & (live["ratio"] < 1e-6)
-    refuse(name, bad_ratio, "the turns ratio must be positive, or 0 for a line")
+    for problem, wrong in _faults(branches).items():
+        refuse(name, wrong & branches["in_service"], problem)
+
+
+def _faults(branches: pd.DataFrame) -> dict[str, pd.Series]:
+    ratio = branches["ratio"]
+    return {
+        "the branch has no impedance; give it one, or merge its buses": (
+            np.hypot(branches["r"], branches["x"]) < 1e-15
+        ),
+        "the branch joins a bus to itself; remove it": branches["from"] == branches["to"],
+        "the turns ratio must be positive, or 0 for a line": (ratio != 0) & (ratio < 1e-6),
+    }
 
 
 def refuse(name: str, wrong: pd.Series, problem: str) -> None:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from jdse.grid.network import Grid
-from jdse.io.networks.builtin import BUILT_IN, write_built_in
-from jdse.io.networks.pandapower_grid import pandapower_grid
-from jdse.io.networks.pandapower_library import named_net
+from jdse.grid.switchgear import Switchgear
+from jdse.io.networks.builtin.stored import BUILT_IN, write_built_in
+from jdse.io.networks.pandapower.grid import pandapower_grid
+from jdse.io.networks.pandapower.library import named_net
 
 CASES = {"ieee14": "case14", "ieee30": "case_ieee30", "ieee57": "case57"}
 # The transformers whose from end in the IEEE data is the one that pandapower calls lv.
@@ -23,13 +24,11 @@ def from_pandapower(name: str) -> Grid:
     turned = ((ends["element_type"] == "trafo") & ends["element"].isin(LV_FIRST[name])).to_numpy()
     order = np.arange(len(ends))
     order[turned] = order[turned].reshape(-1, 2)[:, ::-1].ravel()
-    return replace(
-        grid,
-        ends=ends.iloc[order].reset_index(drop=True),
-        end_admittance=grid.end_admittance[order],
-    )
+    equipment = grid.switchgear.equipment
+    turned_ends = equipment.ends.iloc[order].reset_index(drop=True)
+    return Switchgear(replace(equipment, ends=turned_ends)).saved_grid()
 
 
 if __name__ == "__main__":
     for built_in in BUILT_IN:
-        write_built_in(from_pandapower(built_in))
+        write_built_in(from_pandapower(built_in).switchgear.equipment)

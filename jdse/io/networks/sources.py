@@ -12,13 +12,13 @@ import pandas as pd
 from jdse import limits
 from jdse.errors import InputError
 from jdse.grid.network import Grid
-from jdse.io.networks.builtin import BUILT_IN, read_built_in
-from jdse.io.networks.cdf import read_cdf
-from jdse.io.networks.matpower_m import read_matpower_m
-from jdse.io.networks.matpower_mat import read_matpower_mat
-from jdse.io.networks.pandapower_grid import pandapower_grid
-from jdse.io.networks.pandapower_json import read_net
-from jdse.io.networks.pandapower_library import Net, named_net
+from jdse.io.networks.builtin.stored import BUILT_IN, read_built_in
+from jdse.io.networks.cdf.sections import read_cdf
+from jdse.io.networks.matpower.m_file import read_matpower_m
+from jdse.io.networks.matpower.mat_file import read_matpower_mat
+from jdse.io.networks.pandapower.grid import pandapower_grid
+from jdse.io.networks.pandapower.json_file import read_net
+from jdse.io.networks.pandapower.library import Net, named_net
 from jdse.io.text import read_bytes, read_text
 
 NetworkSource = Grid | Mapping[str, Any] | str | os.PathLike[str]
@@ -42,7 +42,12 @@ def load_grid(source: NetworkSource) -> Grid:
     """
     network, place = _open(source), _place(source)
     grid = network if isinstance(network, Grid) else pandapower_grid(place, network)
-    return grid if isinstance(source, Grid | Mapping) else replace(grid, name=Path(place).name)
+    if isinstance(source, Grid | Mapping):
+        return grid
+    # Messages have given the file's whole path so far. From here on its name will do.
+    switchgear = grid.switchgear
+    switchgear.equipment = replace(switchgear.equipment, name=Path(place).name)
+    return replace(grid, name=switchgear.equipment.name)
 
 
 def embedded_measurements(source: NetworkSource) -> pd.DataFrame:

@@ -22,7 +22,8 @@ RESPELLED = {
 
 @pytest.mark.parametrize("form", RESPELLED)
 def test_a_file_equals_its_matpower_twin(form, load_text, assert_same_grid):
-    assert_same_grid(load_text(RESPELLED[form], "small.txt"), load_text(m_text(), "small.m"))
+    twin = load_text(m_text().replace("\t1.1\t0.9", ""), "small.m")  # CDF has no voltage limits.
+    assert_same_grid(load_text(RESPELLED[form], "small.txt"), twin)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

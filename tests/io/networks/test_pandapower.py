@@ -39,7 +39,7 @@ def test_voltages_and_flows_equal_the_power_flow(everything, options):
         [everything[f"res_{kind}"].at[element, column.format(side)] for column in columns]
         for kind, element, side in grid.ends[["element_type", "element", "side"]].to_numpy()
     ]
-    assert len(expected) == 2 * 13 + 2 * 2 + 3 * 3
+    assert len(expected) == 2 * 13 + 2 * 2 + 3 * 3 + 2
     found = np.column_stack([power.real, power.imag, amperes])
     np.testing.assert_allclose(found, np.nan_to_num(expected), atol=1e-5)
 

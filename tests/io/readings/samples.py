@@ -4,40 +4,46 @@ import io
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from jdse.grid.network import DEAD, Grid
+from jdse.grid.network import Role
+from jdse.grid.switchgear import Switchgear
+from jdse.grid.switchgear import equipment as parts
 
 # Buses 20 and 21 are switched together, 40 and line 1 are out of service, and 50 has no base kV.
-GRID = Grid(
-    name="sample",
-    base_mva=100.0,
-    voltage=np.ones(4, complex),
-    role=np.array([2, 0, 0, 0]),
-    passive=np.zeros(4, bool),
-    admittance=sparse.csr_array((4, 4), dtype=complex),
-    end_admittance=sparse.csr_array((6, 4), dtype=complex),
-    buses=pd.DataFrame(
-        {
-            "node": [0, 1, 1, 2, DEAD, 3],
-            "name": ["Süd", "Twin", "Twin", "Town", "Spare", "7"],
-            "base_kv": [110, 110, 110, 20, 110, np.nan],
-            "passive": False,
-        },
-        index=[10, 20, 21, 30, 40, 50],
-    ),
-    ends=pd.DataFrame(
-        [
-            ("line", 3, "from", "Main line", 10, 0, 110.0),
-            ("line", 3, "to", "Main line", 20, 1, 110.0),
-            ("line", 1, "from", "", 10, DEAD, 110.0),
-            ("line", 1, "to", "", 40, DEAD, 110.0),
-            ("trafo", 0, "hv", "T1", 21, 1, 110.0),
-            ("trafo", 0, "lv", "T1", 30, 2, 20.0),
-        ],
-        columns=["element_type", "element", "side", "name", "bus", "node", "base_kv"],
-    ),
-)
+BUSES = {
+    "name": ["Süd", "Twin", "Twin", "Town", "Spare", "7"],
+    "base_kv": [110, 110, 110, 20, 110, np.nan],
+}
+ENDS = {
+    "element_type": ["line"] * 4 + ["trafo"] * 2,
+    "element": [3, 3, 1, 1, 0, 0],
+    "side": ["from", "to", "from", "to", "hv", "lv"],
+    "name": ["Main line", "Main line", "", "", "T1", "T1"],
+    "branch": [0, 0, 1, 1, 2, 2],
+    "terminal": [0, 1] * 3,
+}
+COUPLER = {"element_type": "switch", "point": [1], "other": 2}
+GRID = Switchgear(
+    parts.Equipment(
+        name="sample",
+        base_mva=100.0,
+        buses=parts.table_of(parts.BUSES, BUSES).set_axis([10, 20, 21, 30, 40, 50]),
+        points=parts.Points(
+            voltage=np.ones(6, complex),
+            role=np.array([Role.SLACK, 0, 0, 0, 0, Role.SLACK]),
+            in_service=np.arange(6) != 4,
+        ),
+        branches=parts.Branches.two_ended(
+            points=np.array([[0, 1], [0, 4], [2, 3]]),
+            in_service=np.array([True, False, True]),
+            two_ports=np.tile([[-10j, 10j], [10j, -10j]], (3, 1, 1)),
+        ),
+        ends=parts.table_of(parts.ENDS, ENDS),
+        appliances=parts.table_of(parts.APPLIANCES),
+        switches=parts.table_of(parts.SWITCHES, COUPLER),
+        lists_loads=False,
+    )
+).saved_grid()
 
 HEADER = "time,measurement_type,element_type,element,side,value,std_dev\n"
 LONG = HEADER + (

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError, listed
-from jdse.io.networks.pandapower_library import Net
-from jdse.io.networks.pandapower_tables import BUS_COLUMNS, SWITCHED, UNMODELLED
+from jdse.io.networks.pandapower.library import Net
+from jdse.io.networks.pandapower.tables import BUS_COLUMNS, SWITCHED, UNMODELLED
 
 # Patterns for the columns on which admittances and slacks depend.
 POSITIVE = {

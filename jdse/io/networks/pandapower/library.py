@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from jdse.errors import InputError, warn
-from jdse.io.networks.builtin import BUILT_IN
+from jdse.io.networks.builtin.stored import BUILT_IN
 
 Net = Any
 """A `pandapowerNet`, which cannot be named without importing pandapower."""

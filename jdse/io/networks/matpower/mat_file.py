@@ -14,7 +14,7 @@ from scipy.io import loadmat
 from jdse import limits
 from jdse.errors import InputError
 from jdse.grid.network import Grid
-from jdse.io.networks.matpower import FIELDS, matpower_grid
+from jdse.io.networks.matpower.matrices import FIELDS, matpower_grid
 
 HEADER_BYTES = 128
 BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}

@@ -7,9 +7,9 @@ import numpy as np
 from jdse import limits
 from jdse.errors import InputError
 from jdse.grid.network import Grid
-from jdse.io.networks.matlab_arithmetic import UnreadableError, Variables, assign_part, evaluate
-from jdse.io.networks.matlab_syntax import matrix, statements, strings
-from jdse.io.networks.matpower import FIELDS, matpower_grid
+from jdse.io.networks.matpower.arithmetic import UnreadableError, Variables, assign_part, evaluate
+from jdse.io.networks.matpower.matrices import FIELDS, matpower_grid
+from jdse.io.networks.matpower.syntax import matrix, statements, strings
 
 
 def _numbered(names: str) -> dict[str, int]:

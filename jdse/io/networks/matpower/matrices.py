@@ -10,9 +10,15 @@ from jdse.io.networks.case import ISOLATED, case_grid, refuse
 # The columns that are used, counted from 1 as in MATPOWER's manual.
 COLUMNS = {
     "bus": {"bus": 1, "type": 2, "p": 3, "q": 4, "g": 5, "b": 6, "vm": 8, "va": 9, "base_kv": 10},
-    "gen": {"bus": 1, "status": 8},
+    "gen": {"bus": 1, "p": 2, "q": 3, "vm": 6, "status": 8},
     "branch": {"from": 1, "to": 2, "r": 3, "x": 4, "b": 5, "ratio": 9, "shift": 10, "status": 11},
     "dcline": {"from": 1, "to": 2, "status": 3},
+}
+# These may be absent, or hold Inf for no limit.
+OPTIONAL = {
+    "bus": {"max_vm_pu": 12, "min_vm_pu": 13},
+    "branch": {"rating": 6},
+    "dcline": {"p_from": 4, "p_to": 5, "q_from": 6, "q_to": 7},
 }
 # pandapower's export adds these for what MATPOWER's branch model lacks.
 EXTENSIONS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
@@ -41,17 +47,28 @@ def matpower_grid(name: str, case: dict[str, np.ndarray], bus_names: list[str]) 
     if bus_names and len(bus_names) != len(buses):
         warn(f"{name}: left out mpc.bus_name, as it does not have one name for each bus")
 
-    generating = buses["bus"].isin(generators["bus"][generators["status"] > 0])
-    converting = buses["bus"].isin(links[links["status"] > 0][["from", "to"]].to_numpy().ravel())
     buses = buses.assign(
         name=bus_names if len(bus_names) == len(buses) else "",
-        role=buses["type"].mask((buses["type"] == 2) & ~generating, 1).map(ROLES),
+        role=buses["type"].map(ROLES),
         g=buses["g"] / base_mva,
         b=buses["b"] / base_mva,
-        has_load=buses[["p", "q"]].any(axis=1),
-        has_generator=generating | converting,
     )
-    return case_grid(name, base_mva, buses, branches.assign(in_service=branches["status"] == 1))
+    branches = branches.assign(in_service=branches["status"] == 1)
+    return case_grid(name, base_mva, buses, branches, _sources(generators, links))
+
+
+def _sources(generators: pd.DataFrame, links: pd.DataFrame) -> pd.DataFrame:
+    tables = {
+        "gen": generators,
+        "dcline_from": links.assign(bus=links["from"], p=-links["p_from"], q=links["q_from"], vm=1),
+        "dcline_to": links.assign(bus=links["to"], p=links["p_to"], q=links["q_to"], vm=1),
+    }
+    return pd.concat(
+        table[["bus", "p", "q", "vm"]].assign(
+            element_type=kind, element=np.arange(len(table)) + 1, in_service=table["status"] > 0
+        )
+        for kind, table in tables.items()
+    )
 
 
 def _table(name: str, case: dict[str, np.ndarray], field: str) -> pd.DataFrame:
@@ -66,4 +83,7 @@ def _table(name: str, case: dict[str, np.ndarray], field: str) -> pd.DataFrame:
     )
     for key, column in columns.items():
         refuse(name, ~np.isfinite(table[key]), f"column {column} must be a finite number")
+    for key, column in OPTIONAL.get(field, {}).items():
+        given = values[:, column - 1] if column <= values.shape[1] else np.zeros(len(values))
+        table[key] = np.where(np.abs(given) < 1e15, given, 0)
     return table

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jdse.errors import InputError
-from jdse.io.networks.matlab_arithmetic import UnreadableError, Variables, evaluate
+from jdse.io.networks.matpower.arithmetic import UnreadableError, Variables, evaluate
 
 # A quote straight after a value transposes it, and starts no string.
 STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\""""

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from jdse.errors import InputError
-from jdse.io.networks.pandapower_library import Net
+from jdse.io.networks.pandapower.library import Net
 
 NUMERIC = re.compile(r"(?i)(u?int|float)(8|16|32|64)")
-UNNEEDED_COLUMNS = ("geo", "coords")
+UNNEEDED_COLUMNS = ("coords",)
 
 
 def class_of(value: Any) -> tuple[str, str]:
@@ -44,6 +44,9 @@ def table(place: str, saved: Any) -> pd.DataFrame:
     for column in frame:
         if column in UNNEEDED_COLUMNS:
             frame[column] = None
+            continue
+        if column == "geo":
+            frame[column] = [_geojson(cell) for cell in frame[column]]
             continue
         cells = [None if pd.isna(cell) is True else plain(place, cell) for cell in frame[column]]
         values = pd.Series(cells, frame.index, dtype=object)
@@ -80,6 +83,13 @@ def restore_curves(name: str, net: Net, saved: Any) -> None:
             raise InputError(f"{name}: {problem}; use a trafo_characteristic_table")
     if curves:
         net["characteristic"] = pd.DataFrame({"object": curves})
+
+
+def _geojson(cell: Any) -> str | None:
+    """Geodata stay text, whichever object a file would make of them."""
+    if isinstance(cell, dict):
+        cell = cell.get("_object", cell)
+    return json.dumps(cell) if isinstance(cell, dict) else cell if isinstance(cell, str) else None
 
 
 def _frame(saved: Any) -> pd.DataFrame:

@@ -9,8 +9,8 @@ import json
 from typing import Any
 
 from jdse.errors import InputError, listed, warn
-from jdse.io.networks.pandapower_library import Net, blaming, quietly
-from jdse.io.networks.pandapower_values import class_of, plain, restore_curves, table
+from jdse.io.networks.pandapower.library import Net, blaming, quietly
+from jdse.io.networks.pandapower.values import class_of, plain, restore_curves, table
 
 SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options")
 OPTIONAL_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")

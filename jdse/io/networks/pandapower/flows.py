@@ -7,8 +7,8 @@ import pandas as pd
 
 from jdse.errors import ComputationError
 from jdse.grid.recording import METER_COLUMNS
-from jdse.io.networks.pandapower_library import Net
-from jdse.io.networks.pandapower_tables import SIDES
+from jdse.io.networks.pandapower.library import Net
+from jdse.io.networks.pandapower.tables import SIDES
 
 # What a bus's P and Q count, with consumption positive. Wards are added apart: only their
 # constant power counts.

@@ -1,11 +1,11 @@
-"""The IEEE Common Data Format."""
+"""The bus and branch sections of a CDF file."""
 
 import re
 
 from jdse.errors import InputError, warn
 from jdse.grid.network import Grid, Role
 from jdse.io.networks.case import case_grid, refuse
-from jdse.io.networks.cdf_fields import Field, in_columns, read_fields, split_name
+from jdse.io.networks.cdf.fields import Field, in_columns, read_fields, split_name
 
 # A field takes in the blank column before it, into which wide numbers spill.
 BUS_FIELDS = {
@@ -13,8 +13,8 @@ BUS_FIELDS = {
     "type": Field(24, 26, 3),
     "vm": Field(27, 33, 4),
     "va": Field(34, 40, 5),
-    "load_p": Field(41, 49, 6),
-    "load_q": Field(50, 59, 7),
+    "p": Field(41, 49, 6),
+    "q": Field(50, 59, 7),
     "generator_p": Field(60, 67, 8),
     "generator_q": Field(68, 75, 9),
     "base_kv": Field(76, 83, 10),
@@ -30,6 +30,7 @@ BRANCH_FIELDS = {
     "ratio": Field(76, 82, 14),
     "shift": Field(83, 90, 15),
 }
+RATING = Field(51, 55, 9)
 BASE_MVA = Field(31, 37, 0)
 ROLES = {0: Role.LOAD, 1: Role.LOAD, 2: Role.GENERATOR, 3: Role.SLACK}
 
@@ -44,10 +45,20 @@ def read_cdf(name: str, text: str) -> Grid:
     buses = buses.assign(
         name=[split_name(line)[0] for line in bus_lines.values()],
         role=buses["type"].map(ROLES),
-        has_load=buses[["load_p", "load_q"]].any(axis=1),
-        has_generator=buses[["generator_p", "generator_q", "type"]].any(axis=1),
+        min_vm_pu=0.0,
+        max_vm_pu=0.0,
     )
-    return case_grid(name, _base_mva(name, title), buses, branches.assign(in_service=True))
+    generating = buses[buses[["generator_p", "generator_q", "type"]].any(axis=1)]
+    sources = generating[["bus", "vm"]].assign(
+        element_type="gen",
+        element=generating["bus"],
+        in_service=True,
+        p=generating["generator_p"],
+        q=generating["generator_q"],
+    )
+    ratings = [in_columns(line, RATING) or 0.0 for line in branch_lines.values()]
+    branches = branches.assign(in_service=True, rating=ratings)
+    return case_grid(name, _base_mva(name, title), buses, branches, sources)
 
 
 def _section(name: str, lines: dict[str, str], kind: str) -> tuple[str, dict[str, str]]:

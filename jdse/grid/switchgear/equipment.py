@@ -1,0 +1,125 @@
+"""A whole network as it was saved, in per unit. Every reader of networks makes one of these.
+
+A point is a bus, or after the buses, the source inside an equivalent. A branch has three
+terminals, of which a line or a two-winding transformer uses the first two.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Complex, Int
+
+NONE = -1
+"""Stands for an index where there is nothing to refer to."""
+
+LABEL = {"element_type": "", "element": 0, "name": ""}
+# The columns of each table, with the value that a reader need not give.
+BUSES = {
+    "name": "", "base_kv": np.nan, "min_vm_pu": np.nan, "max_vm_pu": np.nan, "x": np.nan,
+    "y": np.nan,
+}  # fmt: skip
+ENDS = {
+    "element_type": "", "element": 0, "side": "", "name": "", "branch": 0, "terminal": 0,
+    "rating_ka": np.nan, "rating_mva": np.nan,
+}  # fmt: skip
+APPLIANCES = LABEL | {
+    "point": 0, "in_service": True, "sign": 1, "has_power": True, "role": 0, "power": 0j,
+    "admittance": 0j,
+}  # fmt: skip
+SWITCHES = LABEL | {"point": 0, "closed": True, "other": NONE, "branch": NONE, "terminal": NONE}
+RANGE = {"saved": 0.0, "lowest": np.nan, "highest": np.nan}
+STRIDES = ["stride_0", "stride_1", "stride_2"]
+TAPS = LABEL | RANGE | dict.fromkeys(STRIDES, 0) | {
+    "branch": 0, "winding": 0, "end": 0, "neutral": 0.0, "step": 0j, "angle": 0.0, "chord": 0.0,
+    "exponent": 1,
+}  # fmt: skip
+STEPS = RANGE | {"appliance": 0, "per_step": 0j, "entry": NONE}
+
+
+def table_of(columns: dict[str, Any], *parts: dict[str, Any]) -> pd.DataFrame:
+    """The rows of `parts`, one after the other. Each part has at least one array."""
+    frames = [pd.DataFrame(columns | part) for part in parts]
+    types = {key: object if isinstance(v, str) else type(v) for key, v in columns.items()}
+    types.pop("element", None)  # Numbers or text, as the file has them.
+    filled = [frame for frame in frames if len(frame)] or [pd.DataFrame([columns])[:0]]
+    return pd.concat(filled, ignore_index=True).astype(types)
+
+
+class Points(NamedTuple):
+    """`voltage` is NaN where unknown. `role` holds whichever appliances are in service."""
+
+    voltage: Complex[np.ndarray, " points"]
+    role: Int[np.ndarray, " points"]
+    in_service: Bool[np.ndarray, " points"]
+
+
+class Branches(NamedTuple):
+    """Lines, transformers and whatever else joins points through an impedance.
+
+    A three-winding transformer is three two-ports, each from a terminal to the star point. Any
+    other branch is the first two-port alone.
+
+    Attributes:
+        two_ports: Each gives the currents into its ends from the voltages there.
+        windings: Which of `two_ports` a branch has at its saved taps. Those of its other tabulated
+            taps lie around them.
+        star_shunt: The admittance from the star point to earth.
+        hangs: Whether a branch stays charged when a bus at one of its ends is out of service.
+    """
+
+    points: Int[np.ndarray, "branches 3"]
+    in_service: Bool[np.ndarray, " branches"]
+    two_ports: Complex[np.ndarray, "two_ports 2 2"]
+    windings: Int[np.ndarray, "branches 3"]
+    star_shunt: Complex[np.ndarray, " branches"]
+    hangs: Bool[np.ndarray, " branches"]
+
+    @classmethod
+    def two_ended(
+        cls, points: np.ndarray, in_service: np.ndarray, two_ports: np.ndarray
+    ) -> "Branches":
+        count = len(points)
+        windings = np.full((count, 3), NONE)
+        windings[:, 0] = np.arange(count)
+        points = np.column_stack([points, np.full(count, NONE)])
+        nothing = np.zeros(count, complex)
+        return cls(points, in_service, two_ports, windings, nothing, np.zeros(count, bool))
+
+
+@dataclass(frozen=True, eq=False)
+class Equipment:
+    """The tables have the columns that the constants above list.
+
+    Attributes:
+        ends: The terminals that can be metered.
+        appliances: What stands at one bus. `power` is what it injects when in service, and `role`
+            what it makes of its node.
+        switches: Each leads from its `point` to an `other` point, or to a branch's `terminal`. One
+            that has an impedance has an `other` point, and is a `branch` itself.
+        taps: A step of a tabulated tap changer moves each winding by its stride in `two_ports`.
+            Any other multiplies the turns at one `end` of one `winding`: see `branches.turns`.
+        steps: A shunt's admittance is `per_step` times its step, unless its saved step has an
+            `entry` in `step_admittances`, around which the other steps lie.
+        locked: Why a position cannot move, by its measurement type, element type and element.
+        lists_loads: False for a bare topology, which says nothing of where power is drawn.
+        solved: Whether the voltages are those of a power flow.
+        open_branches_hang: Whether a branch with an open switch stays charged from its other end.
+    """
+
+    name: str
+    base_mva: float
+    buses: pd.DataFrame
+    points: Points
+    branches: Branches
+    ends: pd.DataFrame
+    appliances: pd.DataFrame
+    switches: pd.DataFrame = field(default_factory=lambda: table_of(SWITCHES))
+    taps: pd.DataFrame = field(default_factory=lambda: table_of(TAPS))
+    steps: pd.DataFrame = field(default_factory=lambda: table_of(STEPS))
+    step_admittances: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
+    locked: dict[tuple[str, str, Any], str] = field(default_factory=dict)
+    lists_loads: bool = True
+    solved: bool = True
+    open_branches_hang: bool = True

@@ -1,0 +1,154 @@
+"""Every single step from some positions, and what each does to the admittances."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Complex, Float, Int
+from scipy import sparse
+
+from jdse.grid.network import DEAD, Role
+from jdse.grid.switchgear import graphs
+from jdse.grid.switchgear.assembly import Entries, branch_entries, shunt_entries
+from jdse.grid.switchgear.branches import Settings, connect, effects
+from jdse.grid.switchgear.equipment import NONE, Equipment
+from jdse.grid.switchgear.positions import Targets, shunt_admittance
+from jdse.grid.switchgear.topology import Topology
+
+
+class Moves(NamedTuple):
+    """Each move sets the position `row` to `value`.
+
+    Attributes:
+        keeps_nodes: False if the move splits, joins, kills or revives nodes.
+        buses: The buses that each move touches, in the order of `Grid.buses`.
+        move, port, node, change: For the moves that keep the nodes, the terms that each adds to
+            `Grid.port_admittance`. Terms at one place add up.
+    """
+
+    row: Int[np.ndarray, " moves"]
+    value: Float[np.ndarray, " moves"]
+    keeps_nodes: Bool[np.ndarray, " moves"]
+    buses: sparse.csr_array
+    move: Int[np.ndarray, " terms"]
+    port: Int[np.ndarray, " terms"]
+    node: Int[np.ndarray, " terms"]
+    change: Complex[np.ndarray, " terms"]
+
+
+class _Outcome(NamedTuple):
+    """Of some of the moves: whether they keep the nodes, the points they touch, and their terms."""
+
+    keeps_nodes: np.ndarray
+    points: np.ndarray
+    entries: Entries
+
+
+def single_moves(
+    equipment: Equipment,
+    table: pd.DataFrame,
+    targets: Targets,
+    positions: np.ndarray,
+    topology: Topology,
+) -> Moves:
+    row = np.repeat(np.arange(len(positions)), 2)
+    value = positions[row] + np.tile([-1, 1], len(positions))
+    beyond = (value < table["lowest"].to_numpy()[row]) | (value > table["highest"].to_numpy()[row])
+    row, value = row[~beyond], value[~beyond]
+
+    vital_terminals, vital_appliances = _vital(equipment, topology)
+    at_branch, at_appliance = targets.branch[row] != NONE, targets.appliance[row] != NONE
+    kinds = [np.flatnonzero(kind) for kind in (at_branch, at_appliance, ~at_branch & ~at_appliance)]
+    b, a, c = kinds
+    outcomes = [
+        _at_branches(equipment, targets, topology, row[b], positions, value[b], vital_terminals),
+        _at_appliances(equipment, targets, topology, row[a], value[a], vital_appliances),
+        _at_couplers(topology, targets.switch[row[c]]),
+    ]
+    keeps_nodes, points = np.ones(len(row), bool), np.full((len(row), 3), NONE)
+    terms = []
+    for moves, (keeps, touched, entries) in zip(kinds, outcomes, strict=True):
+        keeps_nodes[moves], points[moves, : touched.shape[1]] = keeps, touched
+        kept = keeps[entries.source]
+        at_end = (topology.nodes + entries.end, kept & (entries.end != NONE))
+        for port, chosen in [(topology.node[entries.point], kept), at_end]:
+            term = (moves[entries.source], port, entries.node, entries.value)
+            terms.append([column[chosen] for column in term])
+    move, side = np.nonzero((points != NONE) & (points < len(equipment.buses)))
+    shape = (len(row), len(equipment.buses))
+    buses = sparse.csr_array((np.ones(len(move), bool), (move, points[move, side])), shape)
+    return Moves(row, value, keeps_nodes, buses, *map(np.concatenate, zip(*terms, strict=True)))
+
+
+def _vital(equipment: Equipment, topology: Topology) -> tuple[np.ndarray, np.ndarray]:
+    """The terminals and the appliances without which some node would lose its supply."""
+    node, appliances = topology.node, equipment.appliances
+    terminal_node = node[equipment.branches.points]
+    carries = topology.branches.closed & (terminal_node != DEAD)
+    carries &= carries.sum(axis=1, keepdims=True) > 1
+    appliance_node = node[appliances["point"].to_numpy()]
+    feeds = topology.in_service & (appliances["role"].to_numpy() == Role.SLACK)
+    feeds &= appliance_node != DEAD
+    slack_buses = node[(equipment.points.role == Role.SLACK) & (node != DEAD)]
+    # The vertices are the nodes, one source behind all the slacks, and the branches.
+    source = topology.nodes
+    start = np.concatenate([terminal_node[carries], appliance_node[feeds], slack_buses])
+    end = np.full(len(start), source)
+    end[: carries.sum()] += 1 + np.nonzero(carries)[0]
+    bridge = graphs.bridges(source + 1 + len(carries), np.column_stack([start, end]))
+    of_terminals, of_appliances, _ = np.split(bridge, np.cumsum([carries.sum(), feeds.sum()]))
+    carries[carries.copy()], feeds[feeds.copy()] = of_terminals, of_appliances
+    return carries, feeds
+
+
+def _at_branches(
+    equipment: Equipment,
+    targets: Targets,
+    topology: Topology,
+    rows: np.ndarray,
+    positions: np.ndarray,
+    values: np.ndarray,
+    vital: np.ndarray,
+) -> _Outcome:
+    which, before = targets.branch[rows], topology.branches
+    old, new = (effects(equipment, targets, rows, at) for at in (positions[rows], values))
+    parts = zip(topology.settings, old, new, strict=True)
+    after = connect(equipment, which, Settings(*(now[which] - a + b for now, a, b in parts)))
+    points = equipment.branches.points[which]
+    dead = topology.node[points] == DEAD
+    kills = (vital[which] & ~after.closed).any(axis=1)
+    revives = (after.closed & dead).any(axis=1) & (after.closed & ~dead).any(axis=1)
+    change = after.admittance - before.admittance[which]
+    entries = branch_entries(equipment, topology.node, which, change)
+    return _Outcome(~kills & ~revives, points, entries)
+
+
+def _at_appliances(
+    equipment: Equipment,
+    targets: Targets,
+    topology: Topology,
+    rows: np.ndarray,
+    values: np.ndarray,
+    vital: np.ndarray,
+) -> _Outcome:
+    which, step = targets.appliance[rows], targets.step[rows]
+    point, role = (equipment.appliances[column].to_numpy()[which] for column in ("point", "role"))
+    was_on, admittance = topology.in_service[which], topology.admittance[which]
+    is_step = step != NONE
+    is_on, stepped = np.where(is_step, was_on, values != 0), admittance.copy()
+    stepped[is_step] = shunt_admittance(equipment, step[is_step], values[is_step])
+    waiting = (topology.node[point] == DEAD) & equipment.points.in_service[point]
+    revives = is_on & (role == Role.SLACK) & waiting
+    entries = shunt_entries(topology.node, point, stepped * is_on - admittance * was_on)
+    return _Outcome(~revives & ~(vital[which] & ~is_on), point[:, None], entries)
+
+
+def _at_couplers(topology: Topology, which: np.ndarray) -> _Outcome:
+    sides = topology.links[: len(topology.closed)]
+    fusing = topology.couplers & topology.closed
+    splits = np.zeros(len(sides), bool)
+    splits[fusing] = graphs.bridges(len(topology.node), sides[fusing])
+    start, end = topology.node[sides].T
+    changes = topology.couplers & np.where(topology.closed, splits & (start != DEAD), start != end)
+    nothing = shunt_entries(topology.node, which[:0], np.zeros(0, complex))
+    return _Outcome(~changes[which], sides[which], nothing)

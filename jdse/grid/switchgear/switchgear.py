@@ -1,0 +1,159 @@
+"""What can be switched in a network, and the grid that results."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Complex, Float
+from scipy import sparse
+
+from jdse.errors import InputError, listed, warn
+from jdse.grid.network import DEAD, Grid, Role
+from jdse.grid.switchgear.assembly import end_nodes, end_rows, matrix, network_entries
+from jdse.grid.switchgear.equipment import NONE, Equipment
+from jdse.grid.switchgear.moves import Moves, single_moves
+from jdse.grid.switchgear.positions import list_positions
+from jdse.grid.switchgear.topology import Topology, point_voltages, process
+
+Positions = Float[np.ndarray, " positions"]
+
+
+class Switchgear:
+    """The switches, statuses, taps and shunt steps of a network.
+
+    Attributes:
+        table: A row per position, with columns `measurement_type` (`status`, `tap` or `step`),
+            `element_type`, `element`, `name`, `saved`, and `lowest` and `highest` (NaN without a
+            limit). A switch on a branch names it in `branch_type` and `branch`. For a position that
+            cannot move, both limits are the saved value, and `note` says why.
+        saved: The positions at which the network was saved.
+    """
+
+    def __init__(self, equipment: Equipment) -> None:
+        self.equipment = equipment
+        self.table, self._targets = list_positions(equipment)
+        self.saved = self.table["saved"].to_numpy(copy=True)
+        self.saved.flags.writeable = False
+        self.saved_topology = process(equipment, self._targets, self.saved, self.saved)
+        ends, buses = equipment.ends, equipment.buses
+        point = equipment.branches.points[ends["branch"], ends["terminal"]]
+        self._ends = ends[["element_type", "element", "side", "name"]].assign(
+            bus=buses.index[point],
+            node=DEAD,
+            base_kv=buses["base_kv"].to_numpy()[point],
+            rating_ka=ends["rating_ka"],
+            rating_mva=ends["rating_mva"],
+        )
+        self._buses = buses.assign(passive=False)
+        self._buses.insert(0, "node", DEAD)
+
+    def saved_grid(self, isolated: np.ndarray | bool = False) -> Grid:
+        """The grid as saved. It warns of buses without supply, unless known to be `isolated`."""
+        equipment, dead = self.equipment, self.saved_topology.node == DEAD
+        if dead.all():
+            raise InputError(f"{equipment.name}: no slack bus is in service; give each island one")
+        buses = equipment.buses.index
+        cut_off = buses[
+            (dead & equipment.points.in_service)[: len(buses)] & np.logical_not(isolated)
+        ]
+        if len(cut_off):
+            warn(f"{equipment.name}: left out bus {listed(cut_off)}, which no slack supplies")
+        return self.grid_at(self.saved)
+
+    def grid_at(self, positions: Positions) -> Grid:
+        """The grid at a value for each row of `table`. It has the saved grid's buses and ends."""
+        equipment, topology = self.equipment, self._topology(positions)
+        node, nodes, buses = topology.node, topology.nodes, len(equipment.buses)
+        # Of the points in a node, the first with the highest role stands for it.
+        order = np.lexsort((-topology.role, node))
+        leader = order[np.diff(node[order], prepend=DEAD) > 0]
+        active = self._active(topology)
+        entries = network_entries(equipment, topology)
+        return Grid(
+            name=equipment.name,
+            base_mva=equipment.base_mva,
+            voltage=point_voltages(equipment.points.voltage, topology, self.saved_topology)[leader],
+            role=topology.role[leader],
+            passive=np.bincount(node[active & (node != DEAD)], minlength=nodes) == 0,
+            admittance=matrix(entries, node[entries.point], (nodes, nodes)),
+            end_admittance=matrix(entries, entries.end, (len(self._ends), nodes)),
+            buses=self._buses.assign(node=node[:buses], passive=~active[:buses]),
+            ends=self._ends.assign(node=end_nodes(equipment, topology)),
+            switchgear=self,
+            positions=np.array(positions, float),
+        )
+
+    def moves(self, positions: Positions) -> Moves:
+        """Each status toggled, and each tap and shunt a step up and down, within its limits."""
+        topology, positions = self._topology(positions), np.asarray(positions, float)
+        return single_moves(self.equipment, self.table, self._targets, positions, topology)
+
+    def appliances_at(self, positions: Positions) -> pd.DataFrame:
+        appliances, topology = self.equipment.appliances, self._topology(positions)
+        return appliances[["element_type", "element", "name"]].assign(
+            bus=self._buses.index[appliances["point"]],
+            in_service=topology.in_service,
+            sign=appliances["sign"],
+            has_power=appliances["has_power"],
+            power=appliances["power"],
+            admittance=topology.admittance * topology.in_service,
+        )
+
+    def switches_at(self, positions: Positions) -> pd.DataFrame:
+        switches, branches = self.equipment.switches, self.equipment.branches
+        other, branch, terminal = switches[["other", "branch", "terminal"]].to_numpy().T
+        end, impedance = np.full(len(switches), NONE), np.zeros(len(switches), complex)
+        on_branch, is_branch = terminal != NONE, (other != NONE) & (branch != NONE)
+        end[on_branch] = end_rows(self.equipment)[branch[on_branch], terminal[on_branch]]
+        impedance[is_branch] = 1 / branches.two_ports[branches.windings[branch[is_branch], 0], 0, 0]
+        return switches[["element", "name"]].assign(
+            bus=self._buses.index[switches["point"]],
+            closed=self._topology(positions).closed,
+            other_bus=np.append(self._buses.index.to_numpy(object), np.array([None]))[other],
+            end=end,
+            impedance=impedance,
+        )
+
+    def bus_admittance_at(self, positions: Positions) -> sparse.csr_array:
+        topology = self._topology(positions)
+        entries = network_entries(self.equipment, topology)
+        return matrix(entries, entries.point, (len(self._buses), topology.nodes))
+
+    @cached_property
+    def drawn(self) -> Complex[np.ndarray, " buses"]:
+        topology, appliances = self.saved_topology, self.equipment.appliances
+        power = np.zeros(len(topology.node), complex)
+        stated = appliances["power"].to_numpy() * topology.in_service
+        np.add.at(power, appliances["point"].to_numpy(), stated)
+        if self.equipment.solved:
+            # What regulates a node supplies the rest of its power, which files need not state.
+            grid, live = self.grid_at(self.saved), np.flatnonzero(topology.node != DEAD)
+            rest = grid.voltage * (grid.admittance @ grid.voltage).conj()
+            np.subtract.at(rest, topology.node[live], power[live])
+            role, node = topology.role[live], topology.node[live]
+            regulates = (role != Role.LOAD) & (role == grid.role[node])
+            node = node[regulates]
+            power[live[regulates]] += rest[node] / np.bincount(node)[node]
+        return power[: len(self._buses)]
+
+    def _topology(self, positions: Positions) -> Topology:
+        positions, table = np.asarray(positions, float), self.table
+        if positions.shape != self.saved.shape:
+            raise ValueError(f"expected {len(table)} positions, not the shape {positions.shape}")
+        if np.array_equal(positions, self.saved):
+            return self.saved_topology
+        low, high = table["lowest"].to_numpy(), table["highest"].to_numpy()
+        wrong = ~np.isfinite(positions) | (positions < low) | (positions > high)
+        if wrong.any():
+            row, value = table.iloc[wrong.argmax()], positions[wrong.argmax()]
+            what = f"the {row['measurement_type']} of {row['element_type']} {row['element']}"
+            raise InputError(f"{self.equipment.name}: {what} cannot be {value:g}")
+        return process(self.equipment, self._targets, positions, self.saved)
+
+    def _active(self, topology: Topology) -> np.ndarray:
+        """The points at which something may draw or feed power."""
+        appliances = self.equipment.appliances
+        active = (self.equipment.points.role != Role.LOAD) | (not self.equipment.lists_loads)
+        powered = topology.in_service & appliances["has_power"].to_numpy()
+        active[appliances["point"].to_numpy()[powered]] = True
+        return active

@@ -1,0 +1,95 @@
+"""Topology processing: which points share a node at given positions, and which have a supply."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Int
+
+from jdse.grid.network import DEAD, Role
+from jdse.grid.switchgear import graphs
+from jdse.grid.switchgear.branches import Connections, Settings, connect, settings_at
+from jdse.grid.switchgear.equipment import NONE, Equipment
+from jdse.grid.switchgear.positions import Targets, shunt_admittance, statuses
+
+PAIRS = np.array([[0, 1], [0, 2], [1, 2]])
+PLAUSIBLE_PU = (0.8, 1.2)
+
+
+class Topology(NamedTuple):
+    """A network at some positions.
+
+    Attributes:
+        couplers: The switches without impedance between two buses that are in service.
+        links: The two points of each switch, and then of each pair of a branch's terminals.
+        joined: Which of `links` conduct.
+        admittance: That of each appliance, were it in service.
+    """
+
+    settings: Settings
+    branches: Connections
+    closed: Bool[np.ndarray, " switches"]
+    couplers: Bool[np.ndarray, " switches"]
+    in_service: Bool[np.ndarray, " appliances"]
+    admittance: Complex[np.ndarray, " appliances"]
+    links: Int[np.ndarray, "links 2"]
+    joined: Bool[np.ndarray, " links"]
+    role: Int[np.ndarray, " points"]
+    node: Int[np.ndarray, " points"]
+
+    @property
+    def nodes(self) -> int:
+        return int(self.node.max()) + 1
+
+
+def process(
+    equipment: Equipment, targets: Targets, positions: np.ndarray, saved: np.ndarray
+) -> Topology:
+    points, switches, appliances = equipment.points, equipment.switches, equipment.appliances
+    settings = settings_at(equipment, targets, positions, saved)
+    branches = connect(equipment, np.arange(len(settings.breaks)), settings)
+    closed = statuses(switches["closed"], targets.switch, positions)
+    is_step = targets.step != NONE
+    switched = np.where(is_step, NONE, targets.appliance)
+    in_service = statuses(appliances["in_service"], switched, positions)
+    admittance = appliances["admittance"].to_numpy(copy=True)
+    stepped = shunt_admittance(equipment, targets.step[is_step], positions[is_step])
+    admittance[targets.appliance[is_step]] = stepped
+
+    role = points.role.copy()
+    np.maximum.at(role, appliances["point"].to_numpy(), appliances["role"].to_numpy() * in_service)
+    role[~points.in_service] = Role.LOAD
+
+    sides = np.column_stack([switches["point"].to_numpy(), switches["other"].to_numpy()])
+    couplers = (sides[:, 1] != NONE) & (switches["branch"].to_numpy() == NONE)
+    couplers &= points.in_service[sides].all(axis=1)
+    links = np.concatenate([sides, equipment.branches.points[:, PAIRS].reshape(-1, 2)])
+    joined = np.concatenate([couplers & closed, branches.closed[:, PAIRS].all(axis=2).ravel()])
+    supplied = graphs.reached(links[joined], role == Role.SLACK)
+    fused = graphs.components(len(role), sides[couplers & closed])
+    node = np.full(len(role), DEAD)
+    node[supplied] = np.unique(fused[supplied], return_inverse=True)[1]
+    return Topology(
+        settings, branches, closed, couplers, in_service, admittance, links, joined, role, node
+    )
+
+
+def point_voltages(
+    voltage: Complex[np.ndarray, " points"], topology: Topology, saved: Topology
+) -> Complex[np.ndarray, " points"]:
+    """The saved `voltage` where a point is still fed as it was, and elsewhere that without load."""
+    slack, supplied = topology.role == Role.SLACK, topology.node != DEAD
+    if (topology.joined & ~saved.joined).any():
+        # A new way to a slack may pass through a transformer of another vector group.
+        as_before = graphs.reached(topology.links[topology.joined & saved.joined], slack)
+        voltage = np.where(as_before, voltage, np.nan)
+    if not np.isnan(voltage[supplied]).any():
+        return voltage
+    no_load = topology.branches.no_load
+    gain = (no_load[:, PAIRS[:, 1]] / no_load[:, PAIRS[:, 0]]).ravel()
+    gain = np.concatenate([np.ones(len(topology.closed)), gain])[topology.joined]
+    links = topology.links[topology.joined]
+    filled = graphs.propagate(voltage, links, gain)
+    if np.isnan(filled[supplied]).any():  # An island whose slack was saved out of service.
+        filled = graphs.propagate(np.where(slack & np.isnan(filled), 1, filled), links, gain)
+    plausible = np.clip(np.abs(filled), *PLAUSIBLE_PU) * np.exp(1j * np.angle(filled))
+    return np.where(np.isnan(voltage), plausible, voltage)

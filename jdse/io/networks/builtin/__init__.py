@@ -1,0 +1,1 @@
+"""The IEEE test grids that come with jdse."""

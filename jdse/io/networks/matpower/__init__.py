@@ -1,0 +1,1 @@
+"""MATPOWER cases, as MATLAB source and as saved matrices."""

@@ -1,0 +1,1 @@
+"""pandapower networks, as objects, as files and by name."""
