@@ -1,27 +1,102 @@
-"""Keeping compiled programs on disk between commands."""
+"""A folder of compiled programs, kept between commands. It is private, bounded and self-mending."""
 
+import contextlib
+import hashlib
 import os
+import stat
 import tempfile
+from pathlib import Path
 
 from platformdirs import user_cache_path
 
 from jdse.errors import warn
 
-_LEAST_SECONDS_WORTH_KEEPING = 0.05
+MOST_BYTES = 500_000_000
+_LEAST_SECONDS_WORTH_KEEPING = 0.01
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class DiskCache:
+    """Bytes by key. An entry that is damaged, or that others could have written, is a miss."""
+
+    def __init__(self, folder: Path, most_bytes: int = MOST_BYTES) -> None:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(folder.stat()):
+            raise PermissionError(0, "other users can write to it")
+        tempfile.TemporaryFile(dir=folder).close()
+        self._path, self._most_bytes = folder, most_bytes
+
+    def get(self, key: str) -> bytes | None:
+        path = self._path / key
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            # The open file is asked, since a folder further up might be swapped in the meantime.
+            if _is_private(os.fstat(file.fileno())):
+                checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+                if checksum == _checksum(key, content):
+                    path.touch()
+                    return content
+        return None
+
+    def put(self, key: str, content: bytes) -> None:
+        """Store an entry in one move, and drop the least recently used ones beyond the bound."""
+        if len(content) + _CHECKSUM_BYTES > self._most_bytes:
+            return
+        try:
+            handle, draft = tempfile.mkstemp(dir=self._path)
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(key, content) + content)
+            Path(draft).replace(self._path / key)
+        except OSError as error:
+            warn(f"{self._path}: compiled programs cannot be kept here ({error.strerror})")
+        self._trim()
+
+    def _trim(self) -> None:
+        # Another command may be trimming too.
+        with contextlib.suppress(OSError):
+            files = [(path.stat(), path) for path in self._path.iterdir()]
+            total = 0
+            for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
+                if (total := total + status.st_size) > self._most_bytes:
+                    path.unlink()
+
+
+_in_use: DiskCache | None = None
+
+
+def disk_cache() -> DiskCache | None:
+    """The one that the running command chose. Calls from Python have none."""
+    return _in_use
 
 
 def use_compile_cache(wanted: bool) -> None:
     import jax
+    from jax._src import compilation_cache
 
+    global _in_use
+    _in_use, chosen = None, os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    compilation_cache.reset_cache()
     jax.config.update("jax_enable_compilation_cache", wanted)
-    if not wanted or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+    if not wanted or "://" in (chosen or ""):
         return
-    folder = user_cache_path("jdse") / "compiled"
+    folder = Path(chosen) / "jdse" if chosen else user_cache_path("jdse") / "compiled"
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        _in_use = DiskCache(folder)
     except OSError as error:
+        jax.config.update("jax_enable_compilation_cache", False)
         warn(f"{folder}: compiled programs cannot be kept here ({error.strerror})")
         return
+    # Small programs go through JAX's own cache. That has no public way to be given a store, and
+    # its usual one keeps a damaged entry for ever.
+    compilation_cache._cache = _in_use  # type: ignore[assignment]
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS_WORTH_KEEPING)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):
+        return True  # Windows guards a user's own folder by other means.
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()

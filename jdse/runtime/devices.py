@@ -17,7 +17,8 @@ from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from jdse.errors import ComputationError, InputError, unknown
-from jdse.filters.compiling import COMPILER_OPTIONS
+from jdse.filters.compiling import COMPILER_OPTIONS as COMPILER_OPTIONS
+from jdse.runtime.programs import StoredJit
 
 _AXIS = "tasks"
 _GPU_MEMORY_SHARE = 0.5
@@ -137,22 +138,26 @@ def over_tasks(
     )(shared, padded)
 
 
-_over_tasks = jax.jit(over_tasks, static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
+_over_tasks = StoredJit(over_tasks, static_argnums=(0, 1, 2))
 
 
 class Program:
-    """`work` compiled for one shape of input. Compiling the same again costs nothing."""
+    """`work` for one shape of input. It compiles in the background, and never twice."""
 
     def __init__(
         self, work: Callable[[Any, Any], Any], machine: Machine, width: int, shared: Any, tasks: Any
     ) -> None:
         self._devices = len(machine.devices)
         inputs = jax.device_get((shared, tasks))
-        self._compiled = _over_tasks.lower(work, machine.devices, width, *inputs).compile()
+        self._compiled = _over_tasks.prepare(work, machine.devices, width, *inputs)
+
+    def wait(self) -> None:
+        """Until it is compiled."""
+        self._compiled.result()
 
     def __call__(self, shared: Any, tasks: Any) -> Any:
         """Every task's result, in order, as NumPy arrays on every process."""
-        results = jax.block_until_ready(self._compiled(*jax.device_get((shared, tasks))))
+        results = jax.block_until_ready(self._compiled.result()(*jax.device_get((shared, tasks))))
         return collect(results, self._devices, len(jax.tree.leaves(tasks)[0]))
 
 

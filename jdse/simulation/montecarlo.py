@@ -118,6 +118,7 @@ class Experiment:
         began = time.perf_counter()
         width = self.machine.width(per_call, self.run_bytes)
         program = Program(one_run, self.machine, width, setup, numbers)
+        program.wait()
 
         tally = Tally(len(self.sampler.state_shift), compile_seconds=time.perf_counter() - began)
         for done in range(0, runs, per_call):

@@ -1,0 +1,75 @@
+"""The name under which a compiled program is stored: a digest of all that it depends on."""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import sys
+import types
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+
+_PACKAGE = Path(__file__).parents[1]
+# The key covers the source or the version of these, and so can vouch for no other code.
+_COVERED = {"jdse", "jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
+_ENVIRONMENT = ("XLA_FLAGS", "NVIDIA_TF32_OVERRIDE")
+
+
+def program_key(name: str, signature: Any) -> str | None:
+    """None if the signature holds a closure, or code from elsewhere than jdse and its libraries."""
+    client = jax.devices()[0].client
+    settings = {key: repr(value) for key, value in jax.config.values.items() if "cache" not in key}
+    environment = [os.environ.get(variable) for variable in _ENVIRONMENT]
+    stream = io.BytesIO()
+    try:
+        _Describer(stream).dump((name, signature, client.devices(), sorted(settings.items())))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    stream.write(repr((_installation(), client.platform_version, environment)).encode())
+    return f"{name.rpartition('.')[2]}-{hashlib.sha256(stream.getvalue()).hexdigest()}"
+
+
+class _Describer(pickle.Pickler):
+    """Pickling names functions and classes as no `repr` does. The result is never loaded."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.fast = True  # Equal values then give equal bytes, whether or not they are one object.
+
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, jax.Device):
+            return repr((value, value.device_kind))
+        if isinstance(value, type | types.FunctionType) and not is_covered(value):
+            raise pickle.PicklingError(f"{value} may change unseen")
+        return None
+
+
+def is_covered(code: Any) -> bool:
+    return code.__module__.partition(".")[0] in _COVERED and "<" not in code.__qualname__
+
+
+@cache
+def _installation() -> tuple[str, ...]:
+    source = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        source.update(path.read_bytes())
+    versions = (module.__version__ for module in (jax, jaxlib, np, scipy))
+    return source.hexdigest(), *versions, sys.version, _processor()
+
+
+def _processor() -> str:
+    """Machines may share a home folder, and code for one processor can crash another."""
+    with suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        wanted = ("model name", "flags", "Features", "CPU part")
+        if lines := [line for line in first if line.startswith(wanted)]:
+            return "".join(lines)
+    return platform.machine() + platform.node()

@@ -1,0 +1,123 @@
+"""`jax.jit` for big programs, which later commands load without tracing, lowering or compiling."""
+
+import pickle
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any
+
+import jax
+from jax._src.config import persistent_cache_min_compile_time_secs
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Lowered
+
+from jdse.filters.compiling import COMPILER_OPTIONS
+from jdse.runtime.cache import DiskCache, disk_cache
+from jdse.runtime.program_keys import is_covered, program_key
+
+# XLA compiles without the interpreter's lock, so the next program can be traced meanwhile.
+_COMPILERS = ThreadPoolExecutor(4, "compiler")
+
+
+class StoredJit:
+    """A function of positional pytrees, compiled once for each signature.
+
+    It is stored only if it and all its static parts are named at the top level of jdse's modules.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static_argnums: int | Sequence[int] = (),
+        compiler_options: dict[str, Any] = COMPILER_OPTIONS,
+    ) -> None:
+        self._function, self._options = function, compiler_options
+        self._static = [static_argnums] if isinstance(static_argnums, int) else list(static_argnums)
+        self._jitted = jax.jit(
+            function, static_argnums=static_argnums, compiler_options=compiler_options
+        )
+        self._programs: dict[Any, Future[Compiled]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        _, traced = self._split(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(traced)):
+            return self._function(*arguments)
+        return self.prepare(*arguments).result()(*traced)
+
+    def prepare(self, *arguments: Any) -> Future[Compiled]:
+        """Begin to load or compile, in the background. Arrays may be given as `ShapeDtypeStruct`.
+
+        The result takes the arguments that are not static.
+        """
+        static, traced = self._split(arguments)
+        leaves, tree = jax.tree.flatten(traced)
+        context = (jax.config.jax_enable_x64, jax.config.jax_default_device)
+        signature = (static, tree, tuple(map(_kind, leaves)), context)
+        if signature not in self._programs:
+            self._programs[signature] = self._begin(signature, arguments)
+        return self._programs[signature]
+
+    def _split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], list[Any]]:
+        static = tuple(each for place, each in enumerate(arguments) if place in self._static)
+        return static, [each for place, each in enumerate(arguments) if place not in self._static]
+
+    def _begin(self, signature: tuple[Any, ...], arguments: tuple[Any, ...]) -> Future[Compiled]:
+        function, store, key = self._function, disk_cache(), None
+        # A program that spans processes holds their connections, which do not outlast them.
+        if store and jax.process_count() == 1 and is_covered(function):
+            name = f"{function.__module__}.{function.__qualname__}"
+            key = program_key(name, (signature, self._options))
+        if store and key and (program := _load(store, key)):
+            loaded: Future[Compiled] = Future()
+            loaded.set_result(program)
+            return loaded
+        lowered = self._jitted.lower(*arguments)
+        return _COMPILERS.submit(_compile, lowered, *signature[-1], store, key)
+
+
+def stored_jit(**options: Any) -> Callable[[Callable[..., Any]], StoredJit]:
+    """`StoredJit` as a decorator."""
+    return partial(StoredJit, **options)
+
+
+def _kind(leaf: Any) -> tuple[Any, ...]:
+    abstract = jax.typeof(leaf)
+    placement = repr(leaf.sharding) if getattr(leaf, "committed", False) else None
+    return abstract.shape, abstract.dtype, abstract.weak_type, placement
+
+
+def _compile(
+    lowered: Lowered, x64: bool, device: Any, store: DiskCache | None, key: str | None
+) -> Compiled:
+    with jax.enable_x64(x64), jax.default_device(device):
+        if not (store and key):
+            return lowered.compile()
+        # JAX's own cache would keep a second copy.
+        with persistent_cache_min_compile_time_secs(float("inf")):
+            program = lowered.compile()
+    # Some programs cannot be written down, such as those that call back to Python.
+    with suppress(ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
+        devices = [device.id for device in program.runtime_executable().local_devices()]
+        platform = program.runtime_executable().client.platform
+        store.put(key, pickle.dumps((serialize(program), platform, devices)))
+    return program
+
+
+def _load(store: DiskCache, key: str) -> Compiled | None:
+    if (content := store.get(key)) is None:
+        return None
+    _connect_lapack()
+    # Whatever keeps an entry from loading, compiling it again is the cure.
+    with suppress(Exception):
+        serialized, platform, ids = pickle.loads(content)
+        devices = {device.id: device for device in jax.devices(platform)}
+        return deserialize_and_load(*serialized, platform, [devices[each] for each in ids])
+    return None
+
+
+@cache
+def _connect_lapack() -> None:
+    """JAX does so only when it lowers a call of LAPACK. A loaded program would crash without."""
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32")
+    jax.jit(partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(matrix)
