@@ -115,7 +115,8 @@ def connect(equipment: Equipment, which: np.ndarray, settings: Settings) -> Conn
     for side in range(3) if has_star.any() else ():
         star = np.flatnonzero(has_star & present[:, side] & closed.any(axis=1))
         two_port = _tapped(branches.two_ports[windings[star, side]], settings.log_turns[star, side])
-        full[np.ix_(star, [side, STAR], [side, STAR])] += two_port
+        ends = np.array([side, STAR])
+        full[np.ix_(star, ends, ends)] += two_port
         no_load[star, side] = -two_port[:, 0, 1] / two_port[:, 0, 0]
     full[:, STAR, STAR] += branches.star_shunt[which]
     _kron_reduce(full, np.column_stack([present & ~closed, has_star]))

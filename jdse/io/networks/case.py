@@ -1,13 +1,11 @@
 """Bus and branch tables, which is what CDF and MATPOWER files both come down to."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.grid.network import DEAD, Grid, Role
+from jdse.grid.network import Grid, Role
 from jdse.grid.switchgear import Switchgear
 from jdse.grid.switchgear.equipment import (
     APPLIANCES,
@@ -18,6 +16,7 @@ from jdse.grid.switchgear.equipment import (
     Points,
     table_of,
 )
+from jdse.grid.switchgear.power_flow import solved_if_need_be
 
 ISOLATED = -1
 """Stands for the role of a bus that the file marks as out of service."""
@@ -36,7 +35,7 @@ def case_grid(
         sources: The generators and the ends of DC lines: `element_type`, `element`, `bus`,
             `in_service`, the `p` and `q` that they inject, and their set point `vm`.
     """
-    _check(name, base_mva, buses, branches)
+    _check(name, base_mva, buses, branches, sources)
     numbers = pd.Index(buses["bus"].to_numpy(int), name="bus")
     terminals = numbers.get_indexer(branches[["from", "to"]].to_numpy(int).ravel()).reshape(-1, 2)
     role, in_service = buses["role"].to_numpy(int), branches["in_service"].to_numpy(bool)
@@ -44,8 +43,8 @@ def case_grid(
     held_out = (role == ISOLATED) & np.isin(np.arange(len(buses)), terminals[in_service])
     stated = buses[["base_kv", "min_vm_pu", "max_vm_pu"]].where(lambda values: values > 0)
     bus_table = table_of(BUSES, dict(stated.items()) | {"name": buses["name"]}).set_axis(numbers)
-    voltage = buses["vm"].to_numpy() * np.exp(1j * np.radians(buses["va"].to_numpy()))
-    faults = _faults(branches)
+    direction = np.exp(1j * np.radians(buses["va"].to_numpy()))
+    voltage = buses["vm"].to_numpy() * direction
     equipment = Equipment(
         name=name,
         base_mva=float(base_mva),
@@ -56,16 +55,16 @@ def case_grid(
         appliances=_appliances(base_mva, buses, numbers.get_indexer(sources["bus"]), sources),
         locked={
             ("status", "branch", row + 1): problem
-            for problem, wrong in faults.items()
+            for problem, wrong in _faults(branches).items()
             for row in np.flatnonzero(wrong)
         },
         lists_loads=bool(buses[["p", "q"]].any(axis=None)),
     )
-    supplied = Switchgear(equipment).saved_topology.node != DEAD
-    no_voltage = supplied & (buses["vm"] <= 0)
-    refuse(name, no_voltage, "the voltage must be above 0 p.u.; give 1 if it is not known")
-    points = equipment.points._replace(voltage=np.where(supplied, voltage, np.nan))
-    return Switchgear(replace(equipment, points=points)).saved_grid(role == ISOLATED)
+    regulating = sources[sources["in_service"] & (sources["element_type"] == "gen")]
+    asked = regulating[regulating["vm"] > 0].groupby("bus")["vm"].last()
+    set_point = buses["bus"].map(asked).fillna(buses["vm"].where(buses["vm"] > 0, 1))
+    equipment = solved_if_need_be(equipment, set_point.to_numpy(float) * direction)
+    return Switchgear(equipment).saved_grid(isolated=role == ISOLATED)
 
 
 def _ends(branches: pd.DataFrame, base_kv: np.ndarray) -> pd.DataFrame:
@@ -127,15 +126,18 @@ def _pi_blocks(branches: pd.DataFrame) -> np.ndarray:
     return np.array(blocks).transpose(2, 0, 1)
 
 
-def _check(name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFrame) -> None:
+def _check(
+    name: str, base_mva: float, buses: pd.DataFrame, branches: pd.DataFrame, sources: pd.DataFrame
+) -> None:
     limits.require_at_most(len(buses), limits.BUSES, "buses", name)
     if buses.empty:
         raise InputError(f"{name}: the bus table is empty; export the network again")
-    if not 0 < base_mva < np.inf:
+    if not 1e-15 < base_mva < 1e15:
         raise InputError(f"{name}: the base MVA is {base_mva:g}; it must be above 0")
-    for table in (buses, branches):
+    for table in (buses, branches, sources):
         for column, values in table.select_dtypes("number").items():
             refuse(name, ~(values.abs() < 1e15), f"'{column}' must be a finite number")
+    refuse(name, buses["vm"] < 0, "the voltage is negative; give 1 if it is not known")
     refuse(name, buses["bus"] % 1 != 0, "the bus number must be a whole number")
     refuse(name, buses["bus"].duplicated(), "the bus number is used twice; renumber one")
     for side in ("from", "to"):

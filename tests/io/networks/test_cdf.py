@@ -14,7 +14,7 @@ RESPELLED = {
     "blanks for zeros": TEXT.replace("  0.0000    0.00\n", "\n"),
     "indented": TEXT.replace("\n", "\n   "),
     "tabs": re.sub(r" +(?=[-\d]+\.)", "\t", TEXT),
-    "full fields that touch": TEXT.replace("1.0100  -2.50", "1.0100-2.5000").replace(
+    "full fields that touch": TEXT.replace("1.0030  -3.15", "1.0030-3.1500").replace(
         "   0.120000", "0.120000000"
     ),
 }

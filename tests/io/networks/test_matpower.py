@@ -28,6 +28,13 @@ RESPELLED = {
     .replace("mpc.version = '2';", "")
     .replace("mpc.", ""),
     "costs": TEXT + "mpc.gencost = [2 0 0 3 0.1 20 0];\nmpc.gencost(:, 5) = costs('a%b');\n",
+    "dead block": TEXT + "fixed = 0;\nif fixed\n for k = find(x), f(k); end\n mpc = 1;\nend\n",
+    "live block": TEXT.replace("mpc.baseMVA = 50;", "if true, mpc.baseMVA = 50; else f(); end"),
+    "later branch": TEXT.replace(
+        "mpc.baseMVA = 50;",
+        "v = 2; if (v == 1) || ~v\n if 1, f(), else g(), end\nelseif v ~= 3 && v >= 2\n"
+        "if 0, f(); else mpc.baseMVA = 50; end\nelseif 1, f()\nelse\n g()\nendif",
+    ),
     "after return": TEXT + "return\nmpc.baseMVA = 1;\n",
 }
 
@@ -85,6 +92,8 @@ def test_conversions_from_ohms_and_kilowatts_are_followed(names, load_text, asse
         "mpc.bus(:, 3) = mpc.bus(:, 3)';",
         "mpc.baseMVA = 2^3^2;",
         "disp('hello')",
+        "if nargin > 0\n mpc.baseMVA = 1;\nend",
+        "if 0\n mpc.baseMVA = 1;",
         "mpc.baseMVA = len('python');",
     ],
 )

@@ -17,7 +17,7 @@ from jdse.grid.switchgear.equipment import Branches, Equipment, Points
 
 BUILT_IN = ("ieee14", "ieee30", "ieee57")
 FOLDER = Path(__file__).parent / "data"
-GROUPS = {
+GROUPS: dict[str, Any] = {
     "DataFrame": lambda **columns: pd.DataFrame(columns),
     "Points": Points,
     "Branches": Branches,

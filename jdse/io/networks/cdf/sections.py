@@ -2,6 +2,8 @@
 
 import re
 
+import pandas as pd
+
 from jdse.errors import InputError, warn
 from jdse.grid.network import Grid, Role
 from jdse.io.networks.case import case_grid, refuse
@@ -30,8 +32,11 @@ BRANCH_FIELDS = {
     "ratio": Field(76, 82, 14),
     "shift": Field(83, 90, 15),
 }
+# A file may do without these two.
+DESIRED = Field(84, 90, 11)
 RATING = Field(51, 55, 9)
 BASE_MVA = Field(31, 37, 0)
+LONGEST_LINE = 1000
 ROLES = {0: Role.LOAD, 1: Role.LOAD, 2: Role.GENERATOR, 3: Role.SLACK}
 
 
@@ -48,8 +53,12 @@ def read_cdf(name: str, text: str) -> Grid:
         min_vm_pu=0.0,
         max_vm_pu=0.0,
     )
+    desired = pd.Series(
+        [in_columns(line, DESIRED) for line in bus_lines.values()], buses.index, float
+    )
     generating = buses[buses[["generator_p", "generator_q", "type"]].any(axis=1)]
-    sources = generating[["bus", "vm"]].assign(
+    sources = generating[["bus"]].assign(
+        vm=desired.where(desired.between(0.5, 1.5), 0)[generating.index],
         element_type="gen",
         element=generating["bus"],
         in_service=True,
@@ -76,8 +85,11 @@ def _section(name: str, lines: dict[str, str], kind: str) -> tuple[str, dict[str
     stated = re.search(r"(?i)\b(\d{1,9})\s+ITEMS", texts[start])
     if stated and int(stated[1]) > end - start - 1:
         warn(f"{name}, {places[start]}: {stated[1]} items are announced, but fewer follow")
-    title = texts[start - 1] if start else ""
-    return title, {place: lines[place] for place in places[start + 1 : end]}
+    title = texts[start - 1][:LONGEST_LINE] if start else ""
+    for place in places[start + 1 : end]:
+        if len(lines[place].rstrip()) > LONGEST_LINE:
+            raise InputError(f"{name}, {place}: the line is far too long; are line ends missing?")
+    return title, {place: lines[place][:LONGEST_LINE] for place in places[start + 1 : end]}
 
 
 def _base_mva(name: str, title: str) -> float:

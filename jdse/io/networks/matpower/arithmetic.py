@@ -6,12 +6,14 @@ kinds of node below are worked out on arrays, and any other is refused.
 
 import ast
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
 
-Variables = dict[str, np.ndarray]
+from jdse import limits
+from jdse.errors import InputError
 
 FUNCTIONS = {
     "sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "tan": np.tan,
@@ -21,6 +23,11 @@ OPERATORS = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.Pow: np.power,
 }  # fmt: skip
+COMPARISONS = {
+    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
+    ast.Gt: np.greater, ast.GtE: np.greater_equal,
+}  # fmt: skip
+LOGIC_TO_PYTHON = {"~=": "!=", "!(?!=)": "~", "&&?": " and ", r"\|\|?": " or "}
 TO_PYTHON = {
     r"\s+": " ",
     r"\.(?=[*/^])": "",
@@ -35,6 +42,43 @@ class UnreadableError(Exception):
     """The code is more than plain arithmetic on known values."""
 
 
+class Variables(dict[str, np.ndarray]):
+    """A file's variables. What is worked out from them is counted, which bounds time and memory."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name, self.spent = name, 0
+        self.define({"pi": np.pi, "true": 1, "false": 0})
+
+    def define(self, constants: Mapping[str, float]) -> None:
+        self.update({key: np.full((1, 1), float(number)) for key, number in constants.items()})
+
+    def spend(self, numbers: int) -> None:
+        self.spent += 8 * numbers
+        limits.require_at_most(self.spent, limits.UNPACKED_BYTES, "bytes of arithmetic", self.name)
+
+
+def holds(condition: str, variables: Variables) -> bool:
+    """Whether `if condition` would be taken."""
+    for pattern, replacement in LOGIC_TO_PYTHON.items():
+        condition = re.sub(pattern, replacement, condition)
+    with _parsed(condition) as tree:
+        return _truth(tree, variables)
+
+
+def _truth(node: ast.expr, variables: Variables) -> bool:
+    match node:
+        case ast.BoolOp(op=operator, values=parts):
+            combine = all if isinstance(operator, ast.And) else any
+            return combine(_truth(part, variables) for part in parts)
+        case ast.UnaryOp(op=ast.Invert(), operand=operand):
+            return not _truth(operand, variables)
+        case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+            sides = (_value(side, variables).item() for side in (left, right))
+            return bool(COMPARISONS[type(comparison)](*sides))
+    return bool(_value(node, variables).item())
+
+
 def evaluate(expression: str, variables: Variables) -> np.ndarray:
     with _parsed(expression) as tree:
         return _value(tree, variables)
@@ -46,6 +90,7 @@ def assign_part(target: str, value: np.ndarray, variables: Variables) -> None:
         whole, part = _selection(tree, variables)
         if value.size != 1 and value.shape != whole[part].shape:
             raise UnreadableError
+        variables.spend(whole[part].size)
         whole[part] = value
 
 
@@ -57,13 +102,21 @@ def _parsed(expression: str) -> Iterator[ast.expr]:
         expression = re.sub(pattern, replacement, expression)  # type: ignore[call-overload]
     try:
         # What is not finite is refused later, with the row in which it ends up.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             yield ast.parse(expression.strip(), mode="eval").body
-    except (SyntaxError, ValueError, LookupError, OverflowError, RecursionError):
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, LookupError, OverflowError, RecursionError, MemoryError):
         raise UnreadableError from None
 
 
 def _value(node: ast.expr, variables: Variables) -> np.ndarray:
+    value = _worked_out(node, variables)
+    variables.spend(value.size)
+    return value
+
+
+def _worked_out(node: ast.expr, variables: Variables) -> np.ndarray:
     match node:
         case ast.Constant(value=int() | float() as number):
             return np.full((1, 1), float(number))
@@ -117,9 +170,10 @@ def _index(node: ast.expr, size: int, variables: Variables) -> np.ndarray:
             start, stop = (_index(edge, size, variables).item() for edge in (first, last))
             return np.arange(start, stop + 1)
         case ast.List(elts=parts):
+            variables.spend(size * (len(parts) - 1))
             positions = np.concatenate([_index(part, size, variables) for part in parts]) + 1
         case _:
             positions = _value(node, variables).ravel()
-    if len(positions) > size or not np.isin(positions, np.arange(1, size + 1)).all():
+    if len(positions) > size or not (np.clip(np.floor(positions), 1, size) == positions).all():
         raise UnreadableError
     return positions.astype(int) - 1

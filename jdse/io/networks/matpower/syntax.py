@@ -68,7 +68,7 @@ def _without_comments(source: str) -> str:
     return re.sub(
         rf"({STRING})|[%#].*|(\.\.\..*\n)",
         lambda match: match[1] or (CONTINUED if match[2] else ""),
-        "\n".join(lines),
+        "\n".join([*lines, ""]),
     )
 
 

@@ -11,12 +11,12 @@ from jdse.errors import InputError, listed, warn
 from jdse.grid.network import Grid, Role
 from jdse.grid.switchgear import Switchgear
 from jdse.grid.switchgear.equipment import BUSES, NONE, STRIDES, Equipment, Points, table_of
-from jdse.grid.switchgear.power_flow import unloaded_voltage
+from jdse.grid.switchgear.power_flow import without_solution
 from jdse.io.networks.pandapower.appliances import read_appliances, read_steps
 from jdse.io.networks.pandapower.branches import inner_rows, read_branches, read_ends, read_switches
 from jdse.io.networks.pandapower.checks import check_net
 from jdse.io.networks.pandapower.library import Net, blaming
-from jdse.io.networks.pandapower.power_flow import solve, working_copy
+from jdse.io.networks.pandapower.power_flow import solve, sorted_options, working_copy
 from jdse.io.networks.pandapower.tables import labels, numbers
 from jdse.io.networks.pandapower.taps import read_taps
 
@@ -27,6 +27,7 @@ def pandapower_grid(name: str, net: Net) -> Grid:
     with blaming(name, "pandapower cannot model this network"):
         check_net(name, net)
         work = working_copy(net)
+        work["user_pf_options"], unfollowed = sorted_options(net)
         solved = solve(work)
         taps, branches = read_taps(net, work, read_branches(work))
         steps, step_admittances = read_steps(work)
@@ -46,12 +47,10 @@ def pandapower_grid(name: str, net: Net) -> Grid:
             solved=solved,
             open_branches_hang=not work._options["neglect_open_switch_branches"],
         )
+    if unfollowed:
+        warn(f"{name}: jdse does not follow {listed(unfollowed)} of its user_pf_options")
     equipment = _with_locks(equipment)
-    if not solved:
-        warn(f"{name}: its power flow does not converge, so filters start from unloaded voltages")
-        points = equipment.points._replace(voltage=unloaded_voltage(equipment))
-        equipment = replace(equipment, points=points)
-    return Switchgear(equipment).saved_grid()
+    return Switchgear(equipment if solved else without_solution(equipment)).saved_grid()
 
 
 def _buses(net: Net, work: Net) -> pd.DataFrame:
