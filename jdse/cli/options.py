@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any
 
 import click
@@ -69,6 +70,13 @@ reading = together(
     click.option("--decimal", metavar=".|,", help="The decimal mark, where it is in doubt."),
     click.option("--encoding", help="Of text files, such as cp1250."),
     click.option("--sheet", help="The Excel sheet that holds the readings."),
+    click.option("--every", metavar="5min", help="Gather each device's own stamps into frames."),
+    click.option("--time-numbers", metavar="plain|serial", help="serial: a spreadsheet's dates."),
+    click.option("--good-quality", metavar="CODE,...", help="Quality codes that mean good."),
+    click.option("--bad-quality", metavar="CODE,...", help="Quality codes that mean bad."),
+)
+positions = click.option(
+    "--positions", metavar="POSITIONS.csv", help="The statuses, taps and steps, as they change."
 )
 
 
@@ -76,5 +84,4 @@ def take_read_options(options: dict[str, Any]) -> Any:
     """Take the options of `reading`, all but `--meters`, out of a command's as `ReadOptions`."""
     from jdse.io.readings import ReadOptions
 
-    keys = ("date_order", "timezone", "decimal", "encoding", "sheet")
-    return ReadOptions(**{key: options.pop(key) for key in keys})
+    return ReadOptions(**{field.name: options.pop(field.name) for field in fields(ReadOptions)})

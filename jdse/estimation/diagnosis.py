@@ -1,7 +1,5 @@
 """Looking for wrong signs and units in a recording, which takes a robust fit."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
@@ -33,9 +31,8 @@ def mistakes_in_a_sample(problem: Problem) -> list[str]:
     stretches = np.array_split(np.arange(len(whole.times)), min(_SAMPLE_FRAMES, len(whole.times)))
     read = np.isfinite(whole.values).sum(axis=1)
     rows = [stretch[np.argmax(read[stretch])] for stretch in stretches]
-    parts = {key: getattr(whole, key)[rows] for key in ("times", "seconds", "values", "std")}
-    recording = replace(whole, **parts)
-    sample = Problem(problem.grid, recording, channels(problem.grid, recording))
+    recording = whole.cut(np.array(rows))
+    sample = Problem(problem.grid, recording, channels(problem.grid, recording, dense=True))
 
     filter, params, start = sample.setup(_ROBUST_FILTER, resolve(_ROBUST_FILTER))
     frames = sample.readings_for(_ROBUST_FILTER)._replace(elapsed=np.ones(len(rows)))
@@ -47,10 +44,10 @@ def mistakes_in_a_sample(problem: Problem) -> list[str]:
 
 def _mistakes_in(problem: Problem, residuals: Residuals) -> list[str]:
     solved = np.asarray(read_meters(problem.measure, start_state(problem.grid)[None]))[0]
-    by_meter = solved[problem.channels.of_meter]
+    by_meter = np.append(solved, np.nan)[problem.channels.of_meter]
     # The readings of a frame that could not be fitted may be the reason why.
     doubtful = residuals.flagged | (
         np.isnan(residuals.sigmas) & np.isfinite(problem.recording.values)
     )
-    doubtful &= np.isfinite(problem.channels.values)[:, problem.channels.of_meter]
+    doubtful &= problem.channels.of_reading >= 0
     return likely_mistakes(problem.grid, problem.recording, residuals.expected, doubtful, by_meter)

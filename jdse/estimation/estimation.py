@@ -100,7 +100,7 @@ def concluded(
     # Least squares gives a flagged reading its full say, so for it that reading still counts.
     heard = np.asarray(followed.info.weight) > 0.5
     frame, meter = np.nonzero(np.isfinite(residuals.sigmas) & ~residuals.flagged)
-    heard[frame, problem.channels.of_meter[meter]] = True
+    heard[frame, problem.channels.of_reading[frame, meter]] = True
     undetermined = sight.undetermined(problem.measure, heard)
     for message in undetermined_messages(problem.grid, times, undetermined):
         warn(f"{message}; the values there are guesses, with standard deviations to match")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jdse.errors import listed, warn
+from jdse.errors import InputError, warn
 from jdse.filters.catalog import PAPER_FILTERS, make_filter
 from jdse.filters.driver import Filter
 from jdse.filters.settings import Settings, as_params
@@ -73,7 +73,11 @@ def load_problem(
     recording = load_recording(table, grid, meters=meters, options=options or ReadOptions())
     needed = step_bytes(state_size(grid), len(recording.meters))
     require_memory(needed, free_host_memory(), f"for {grid.name}")
-    problem = Problem(grid, recording, channels(grid, recording))
+    problem = Problem(grid, recording, channels(grid, recording, dense=True))
+    if not problem.channels.values.size:
+        unused = unused_readings(recording, problem.channels)
+        reasons = "".join(f"; skipped {count:,}: {why}" for why, count in unused.items())
+        raise InputError(f"{recording.source}: there is no usable reading{reasons}")
     warn_of_unused(recording, problem.channels, quiet_on_skips)
     return problem
 
@@ -81,16 +85,10 @@ def load_problem(
 def warn_of_unused(recording: Recording, summed: Channels, quiet_on_skips: bool = False) -> None:
     for reason, count in ({} if quiet_on_skips else unused_readings(recording, summed)).items():
         warn(f"{recording.source}: skipped {count:,} readings: {reason}")
-    if summed.unmetered:
-        warn(
-            f"{recording.source}: bus {listed(summed.unmetered)} draws power, but until it has P "
-            "and Q readings those of the buses switched to it are taken to include it"
-        )
 
 
 def unused_readings(recording: Recording, summed: Channels) -> dict[str, int]:
-    incomplete = {"a bus switched to theirs had no reading at the time": summed.incomplete}
-    return {reason: count for reason, count in (recording.skipped | incomplete).items() if count}
+    return recording.skipped | summed.unused
 
 
 def grid_filter(

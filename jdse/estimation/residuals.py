@@ -33,9 +33,8 @@ class Residuals(NamedTuple):
         error[np.isnan(followed.info.residual) & ~problem.outages] = np.nan
         std = _yardsticks(summed)
         sigmas = np.where(np.isfinite(std), error / std, followed.info.residual)
-        sigmas = sigmas[:, summed.of_meter] * np.sign(recording.meters["scale"].to_numpy())
-        sigmas[np.isnan(recording.values)] = np.nan
-        return cls(recording.values - error[:, summed.of_meter], sigmas)
+        sigmas = summed.by_meter(sigmas) * np.sign(recording.meters["scale"].to_numpy())
+        return cls(recording.values - summed.by_meter(error), sigmas)
 
     @property
     def flagged(self) -> Bool[np.ndarray, "frames meters"]:

@@ -21,7 +21,7 @@ from jdse.estimation.problem import (
 from jdse.estimation.residuals import Residuals
 from jdse.estimation.result import Estimate
 from jdse.estimation.tracking import advance
-from jdse.grid.channels import BusPowerMeter, channels
+from jdse.grid.channels import channels
 from jdse.grid.measurement import measurement_function
 from jdse.grid.meters import Meters
 from jdse.grid.network import DEAD
@@ -60,7 +60,6 @@ class Stream:
         self._grid, self._tags, self._options = load_grid(network), meters, options or ReadOptions()
         self._sources = [network, meters, params]
         self._seconds = np.empty(0)
-        self._seen: frozenset[BusPowerMeter] = frozenset()
         self._room = 1
         with computing():
             measure = measurement_function(self._grid, Meters.at(("v", np.zeros(1, int))))
@@ -74,7 +73,7 @@ class Stream:
         If they are refused, the stream stays as it was.
         """
         recording = self._read(readings, time)
-        summed = channels(self._grid, recording, self._seen)
+        summed = channels(self._grid, recording, dense=True)
         warn_of_unused(recording, summed)
         count = len(summed.meters.port)
         room = self._room if count <= self._room else int(_HEADROOM * count)
@@ -88,7 +87,7 @@ class Stream:
             followed = jax.device_get(followed)
             residuals = Residuals.of(problem, followed)
             result = concluded(problem, self._name, followed, residuals, self._sight)
-        self._state, self._seconds, self._seen, self._room = state, seconds, summed.seen, room
+        self._state, self._seconds, self._room = state, seconds, room
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -96,7 +95,7 @@ class Stream:
         check_outputs([checked_path(path)], self._sources)
         leaves = jax.tree.leaves_with_path(self._state)
         state = {_name_of(place): np.asarray(leaf) for place, leaf in leaves}
-        saved = SavedStream(self._name, self._settings, self._seconds, sorted(self._seen), state)
+        saved = SavedStream(self._name, self._settings, self._seconds, [], state)
         save_stream(saved, self._grid, path)
 
     @classmethod
@@ -127,7 +126,7 @@ class Stream:
 
         stream._sources.append(network)
         stream._state = jax.tree.map_with_path(restored, stream._state)
-        stream._seconds, stream._seen = saved.seconds, frozenset(saved.seen)
+        stream._seconds = saved.seconds
         return stream
 
     def _read(self, readings: pd.DataFrame, time: Any) -> Recording:

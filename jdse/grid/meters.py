@@ -3,22 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jdse.grid.network import DEAD, Grid
 
 
 class Meters(NamedTuple):
-    """A quantity (`v`, `va`, `p`, `q` or `i`) and a port for each meter."""
+    """A quantity (`v`, `va`, `p`, `q`, `i` or `ia`) and a port for each meter."""
 
     quantity: Shaped[np.ndarray, " m"]
     port: Int[np.ndarray, " m"]
-
-    @classmethod
-    def of(cls, table: pd.DataFrame) -> "Meters":
-        """From a table with the columns of `Recording.meters`."""
-        return cls(table["measurement_type"].to_numpy(str), table["port"].to_numpy(int))
 
     @classmethod
     def at(cls, *groups: tuple[str, Int[np.ndarray, " k"]]) -> "Meters":

@@ -1,20 +1,47 @@
-"""Readings over time, matched to a grid's ports."""
+"""Readings over time, matched to a grid's elements."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
+from numpy.typing import ArrayLike
 
 QUANTITIES = ("v", "va", "p", "q", "i")
+MEASUREMENT_TYPES = (*QUANTITIES, "ia")
+ANGLES = ("va", "ia")
+POSITION_TYPES = ("status", "tap", "step")
 METER_COLUMNS = ["measurement_type", "element_type", "element", "side"]
+
+_CONSUMERS = ("load", "storage", "shunt", "ward", "motor")
+APPLIANCE_TYPES = (*_CONSUMERS, "sgen", "gen", "ext_grid")
+
+
+def direction(element_type: str) -> int:
+    """-1 where the user counts power as positive out of the network, and otherwise 1."""
+    return -1 if element_type in ("bus", *_CONSUMERS) else 1
+
+
+def position_table(
+    frame: ArrayLike = (), seconds: ArrayLike = (), row: ArrayLike = (), value: ArrayLike = ()
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "frame": np.asarray(frame, int),
+            "seconds": np.asarray(seconds, float),
+            "row": np.asarray(row, int),
+            "value": np.asarray(value, float),
+        }
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
     """A frame per time and a column per meter, in per unit and radians.
 
-    Power counts as positive into the network at a node, and into the branch at a branch end.
+    Power counts as positive into the network at a bus or an appliance, and away from the bus at a
+    branch end or a switch. A current's angle is in the user's direction. Nothing here depends on
+    what is switched on.
 
     Attributes:
         source: The file's name, for messages.
@@ -22,11 +49,15 @@ class Recording:
         seconds: The same as numbers: seconds since 1970 for dates, else the number itself.
         meters: A row per column of `values`. `METER_COLUMNS` say what the user called the meter,
             with an empty `side` at a bus. `tag` is its name in a wide file, or empty. `repeat`
-            counts from 0 among the meters of one quantity at one place. `port` is its place in
-            the grid, and `scale` turns a value here into pandapower's unit and sign.
+            counts from 0 among the meters of one quantity at one place. `row` is that place's
+            row in the grid's `buses`, `ends`, `appliances` or `switches`, and `scale` turns a
+            value here into pandapower's unit and sign.
         values: NaN where a reading is missing.
         std: Standard deviations; 0 marks an exact reading.
         skipped: How many readings were left out, by reason.
+        positions: A row per change, in order of time. `frame` is the first in which it holds, or
+            the number of frames if it comes after the last. `row` is that of the grid's
+            `switchgear.table`, and `seconds` is -inf for a position with no time.
     """
 
     source: str
@@ -36,6 +67,12 @@ class Recording:
     values: Float[np.ndarray, "frames meters"]
     std: Float[np.ndarray, "frames meters"]
     skipped: dict[str, int] = field(default_factory=dict)
+    positions: pd.DataFrame = field(default_factory=position_table)
+
+    def cut(self, frames: slice | np.ndarray) -> "Recording":
+        """Some of the frames, with every meter but no positions."""
+        parts = {key: getattr(self, key)[frames] for key in ("times", "seconds", "values", "std")}
+        return replace(self, positions=position_table(), **parts)
 
 
 def meter_names(meters: pd.DataFrame) -> list[str]:

@@ -65,7 +65,7 @@ def test_a_sum_that_lacks_a_part_is_not_used(awkward, exact):
     lacking = rows_of(exact.readings, "p", "bus", 3) & (frame_of(exact.readings) == 2)
     result, said = estimate(awkward, without(exact.readings, lacking), "wls")
     assert_close(result.states, exact.truth, 1e-7, 1e-5)
-    assert any("skipped 2 readings: a bus switched to theirs" in message for message in said)
+    assert any("skipped 2 readings: they are only a part" in message for message in said)
 
 
 def test_a_sum_needs_no_reading_from_an_empty_bus(awkward, exact):
@@ -75,10 +75,11 @@ def test_a_sum_needs_no_reading_from_an_empty_bus(awkward, exact):
     assert not any("switched" in message for message in said)
 
 
-def test_a_part_that_starts_late_is_named(awkward, exact):
+def test_a_part_that_starts_late_is_not_taken_for_the_whole(awkward, exact):
     lacking = rows_of(exact.readings, "p", "bus", 3) & (frame_of(exact.readings) == 0)
-    _, said = estimate(awkward, without(exact.readings, lacking), "wls")
-    assert any("bus 3 draws power" in message for message in said)
+    result, said = estimate(awkward, without(exact.readings, lacking), "wls")
+    assert_close(result.states, exact.truth, 1e-7, 1e-5)
+    assert any("only a part" in message for message in said)
 
 
 def test_flows_and_powers_are_those_of_pandapower(awkward, exact):

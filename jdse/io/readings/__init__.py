@@ -1,6 +1,8 @@
-"""Tables of readings, long or wide, matched to a grid."""
+"""Tables of readings and positions, long or wide, matched to a grid."""
 
 from jdse.io.readings.load import load_recording
+from jdse.io.readings.meters.tags import Tags, read_tags
 from jdse.io.tables import ReadOptions
+from jdse.io.tables.options import with_every
 
-__all__ = ["ReadOptions", "load_recording"]
+__all__ = ["ReadOptions", "Tags", "load_recording", "read_tags", "with_every"]

@@ -18,9 +18,19 @@ SPELLINGS = {
     "std_dev": ("std_dev", "std", "stdev", "standard_deviation", "sigma"),
     "unit": ("unit", "units", "uom", "eng_unit", "eng_units", "einheit"),
     "sign": ("sign", "polarity"),
+    "phase": ("phase",),
+    "quality": (
+        "quality",
+        "qual",
+        "quality_code",
+        "quality_flag",
+        "status_code",
+        "validity",
+        "qualität",
+    ),
     "tag": ("tag", "tag_name", "name"),
 }
-NAMES = [name for names in SPELLINGS.values() for name in names]
+KEYWORDS = {keyword(name) for names in SPELLINGS.values() for name in names}
 _TIME_WITH_NOTE = re.compile(r"(time|timestamp|datetime)(\(.*\)|\[.*\]|utc|local|s)")
 
 
@@ -42,8 +52,7 @@ def require(table: Table, *columns: str) -> list[int]:
 
 
 def unrecognised(table: Table) -> list[str]:
-    known = {keyword(name) for name in NAMES}
-    return [name for name in table.header if keyword(name) not in known]
+    return [name for name in table.header if keyword(name) not in KEYWORDS]
 
 
 def shown(names: list[str]) -> str:

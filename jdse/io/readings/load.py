@@ -1,14 +1,29 @@
-"""From a table of readings to a recording."""
+"""From tables of readings and positions to a recording."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
 
 from jdse.errors import InputError, warn
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
 from jdse.io.readings import columns
+from jdse.io.readings.entries import Entries
 from jdse.io.readings.layout import lay_out
 from jdse.io.readings.long import is_long, read_long
-from jdse.io.readings.tags import read_tags
+from jdse.io.readings.meters.tags import Tags, read_side_table, read_tags
+from jdse.io.readings.positions import (
+    Told,
+    read_positions,
+    require_comparable_times,
+    require_positions_alone,
+)
+from jdse.io.readings.times.frames import Frames
+from jdse.io.readings.times.gathering import gather, warn_if_staggered
+from jdse.io.readings.times.stamps import NUMBERS
 from jdse.io.readings.wide import read_tagged
-from jdse.io.tables import ReadOptions, TableSource, read_table
+from jdse.io.tables import ReadOptions, Table, TableSource, read_table
 
 _NO_OPTIONS = ReadOptions()
 
@@ -17,7 +32,8 @@ def load_recording(
     source: TableSource,
     grid: Grid,
     *,
-    meters: TableSource | None = None,
+    meters: TableSource | Tags | None = None,
+    positions: TableSource | None = None,
     options: ReadOptions = _NO_OPTIONS,
     allow_empty: bool = False,
 ) -> Recording:
@@ -25,27 +41,70 @@ def load_recording(
 
     Args:
         source: A path or DataFrame with a row per reading or, with `meters`, a column per tag.
+            Positions may stand among the readings.
         meters: A path or DataFrame that says what each tag measures.
+        positions: A path or DataFrame of positions alone, in either form.
         options: Settles what the files leave open.
         allow_empty: Accept a table with no usable reading, as one frame of a stream may be.
     """
-    tags = None if meters is None else read_tags(meters, grid, options)
-    names = columns.NAMES + ([meter.tag for meter in tags.meters] if tags else [])
-    table = read_table(source, "readings", names, options)
-    if is_long(table):
-        frames, readings = read_long(table, grid, options)
-        if tags:
-            warn(f"{table.source} describes its own meters, so {tags.source} is not used")
-    elif tags:
-        frames, readings = read_tagged(table, tags, options)
-    else:
-        raise InputError(
-            f"{table.source}: its columns are {columns.shown(table.header)}; if readings go by "
-            "tags, describe those with --meters, or else give the columns time, "
-            "measurement_type, element_type, element, side, value and std_dev"
-        )
+    tags = meters if isinstance(meters, Tags | None) else read_tags(meters, grid, options)
+    known = columns.KEYWORDS | tags.keywords if tags else columns.KEYWORDS
+    table = read_table(source, "readings", known, options)
+    own = None if positions is None else read_side_table(positions, "positions", known, options)
+    if tags and is_long(table) and (own is None or is_long(own)):
+        warn(f"{table.source} describes its own meters, so {tags.source} is not used")
+
+    frames, readings, frameless = _read(table, grid, tags, options, False, own is None)
+    told = []
+    if readings.meters["is_position"].any():
+        is_position = readings.of_meters("is_position")
+        told.append(Told(table, frames, readings.only(is_position)))
+        frames, readings = frames.without(frameless), readings.only(~is_position)
+    if own is not None and len(own):
+        told.append(_own_positions(own, grid, tags, frames, options))
+        skipped = Counter(readings.skipped) + Counter(told[-1].entries.skipped)
+        readings = replace(readings, skipped=dict(skipped))
+
+    frame_ends = frames.seconds
+    if options.every_seconds:
+        frames, readings, frame_ends = gather(frames, readings, options.every_seconds)
     recording = lay_out(table, frames, readings)
     if not recording.values.size and not allow_empty:
-        reasons = "".join(f"; {count:,} {reason}" for reason, count in recording.skipped.items())
+        reasons = "".join(f"; skipped {n:,}: {why}" for why, n in recording.skipped.items())
         raise InputError(f"{table.source}: there is no usable reading{reasons}")
-    return recording
+    if frames.notation:
+        warn_if_staggered(recording, dated=frames.notation.kind != NUMBERS)
+    return replace(recording, positions=read_positions(told, grid, frame_ends))
+
+
+def _own_positions(
+    table: Table, grid: Grid, tags: Tags | None, frames: Frames, options: ReadOptions
+) -> Told:
+    # A few events seldom show which is the day, so they follow the readings.
+    if frames.notation and not options.date_order:
+        options = replace(options, date_order=frames.notation.date_order)
+    told = Told(table, *_read(table, grid, tags, options, True, False)[:2])
+    require_positions_alone(told)
+    require_comparable_times(told, frames, options)
+    return told
+
+
+def _read(
+    table: Table,
+    grid: Grid,
+    tags: Tags | None,
+    options: ReadOptions,
+    only_positions: bool,
+    every_tag: bool,
+) -> tuple[Frames, Entries, np.ndarray]:
+    if is_long(table):
+        return read_long(table, grid, options, only_positions)
+    if tags:
+        expected = every_tag | (tags.meters["is_position"].to_numpy() == only_positions)
+        return read_tagged(table, tags, options, expected)
+    wanted = "element and value" if only_positions else "element, side, value and std_dev"
+    raise InputError(
+        f"{table.source}: its columns are {columns.shown(table.header)}; if values go by tags, "
+        "describe those with --meters, or else give the columns time, measurement_type, "
+        f"element_type, {wanted}"
+    )

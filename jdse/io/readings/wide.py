@@ -1,27 +1,41 @@
-"""Tables whose readings go by tags, which a table of meters describes."""
+"""Tables whose values go by tags, which a table of meters describes."""
+
+import re
 
 import numpy as np
 
 from jdse.errors import InputError, warn
 from jdse.io.readings import columns
-from jdse.io.readings.frames import Frames, read_frames, single_frame
-from jdse.io.readings.layout import Readings
-from jdse.io.readings.meters import NO_METER
-from jdse.io.readings.tags import Tags
+from jdse.io.readings.entries import Entries
+from jdse.io.readings.meters.describe import NO_METER
+from jdse.io.readings.meters.tags import Tags
+from jdse.io.readings.quality import BAD_QUALITY, marked_bad
+from jdse.io.readings.times.frames import Frames, read_frames, single_frame
+from jdse.io.readings.values import of_rows, position_values, row_values
 from jdse.io.tables import ReadOptions, Table
 from jdse.io.tables.cells import quoted, text_of
 
-
-def read_tagged(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frames, Readings]:
-    stacked = all(columns.find(table, name) is not None for name in ("tag", "value"))
-    if stacked and (tags.match(table.header) == NO_METER).all():
-        return _read_stacked(table, tags, options)
-    return _read_wide(table, tags, options)
+_WORD = "(?:quality|qualität|qual|status)"
+_QUALITY_OF_TAG = re.compile(
+    rf"(.*[^\W_].*?)[ _.:/-]{{1,3}}[(\[]?{_WORD}[)\]]?|{_WORD}[ _.:/-]{{1,3}}(.+)", re.IGNORECASE
+)
 
 
-def _read_wide(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frames, Readings]:
-    """A row per time and a column per tag."""
+def read_tagged(
+    table: Table, tags: Tags, options: ReadOptions, expected: np.ndarray
+) -> tuple[Frames, Entries, np.ndarray]:
+    """As `read_long`. `expected` marks the meters whose absence calls for a warning."""
     meter = tags.match(table.header)
+    stacked = all(columns.find(table, name) is not None for name in ("tag", "value"))
+    if stacked and (meter == NO_METER).all():
+        return _read_stacked(table, tags, options, expected)
+    return _read_wide(table, tags, meter, options, expected)
+
+
+def _read_wide(
+    table: Table, tags: Tags, meter: np.ndarray, options: ReadOptions, expected: np.ndarray
+) -> tuple[Frames, Entries, np.ndarray]:
+    """A row per time and a column per tag. `meter` is that of each column."""
     time, date = columns.find(table, "time"), columns.find(table, "date")
     if time is None and date is None and _starts_with_times(table, meter):
         time = 0
@@ -32,42 +46,93 @@ def _read_wide(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frames, 
         name = quoted(table.header[column])
         raise InputError(f"{table.source}: two columns are called {name}; keep one")
     others = sorted(set(np.flatnonzero(meter == NO_METER).tolist()) - {time, date})
-    strangers = [table.header[column] or _unnamed(table, column) for column in others]
-    _report_unmatched(table, tags, "column", strangers, meter)
+    meter = meter[tagged]
+    qualities = _quality_columns(table, tags, others, meter)
+    strangers = [table.header[c] or _unnamed(table, c) for c in others if c not in qualities]
+    _report_unmatched(table, tags, "column", strangers, meter, expected)
 
-    values = table.numbers(tagged.tolist())
+    bad = np.zeros((len(table), len(tagged)), bool)
+    marks = marked_bad(table, list(qualities), options).T
+    for marked, judged in zip(marks, qualities.values(), strict=True):
+        bad[:, judged] |= marked[:, None]
+    is_position = of_rows(tags.meters, "is_position", meter)
+    values = _wide_values(table, tags, tagged, meter, bad)
     read = ~np.isnan(values)
     frames = read_frames(table, time, np.zeros(len(table), int), read.any(axis=1), options)
     if frames is None and read.any(axis=1).sum() > 1:
         columns.require(table, "time")
-    rows, positions = np.nonzero(read)
-    meter = meter[tagged][positions]
-    readings = Readings(tags.meters, rows, meter, values[read], tags.std[meter])
-    return frames or single_frame(table), readings
+    rows, cell = np.nonzero(read)
+    skipped = {BAD_QUALITY: int(bad.sum())}
+    entries = Entries(
+        tags.meters, rows, meter[cell], values[read], tags.std[meter[cell]], None, skipped
+    )
+    frameless = read[:, is_position].any(axis=1) & ~(read | bad)[:, ~is_position].any(axis=1)
+    return frames or single_frame(table), entries, np.flatnonzero(frameless)
 
 
-def _read_stacked(table: Table, tags: Tags, options: ReadOptions) -> tuple[Frames, Readings]:
-    """A row per reading, with its time, tag and value."""
+def _wide_values(
+    table: Table, tags: Tags, tagged: np.ndarray, meter: np.ndarray, bad: np.ndarray
+) -> np.ndarray:
+    is_reading = ~of_rows(tags.meters, "is_position", meter)
+    per_cent = of_rows(tags.meters, "per_cent", meter[is_reading])
+    readings = table.numbers(tagged[is_reading].tolist(), per_cent, bad[:, is_reading])
+    if is_reading.all():
+        return readings
+    values = np.full(bad.shape, np.nan)
+    values[:, is_reading] = readings
+    is_status = (tags.meters["measurement_type"] == "status").to_numpy()[meter]
+    for cell in np.flatnonzero(~is_reading):
+        rows = np.flatnonzero(~bad[:, cell])
+        sound = table if len(rows) == len(table) else table.take(rows, [tagged[cell]])
+        column = tagged[cell] if sound is table else 0
+        values[rows, cell] = position_values(sound, column, is_status[cell])
+    return values
+
+
+def _quality_columns(
+    table: Table, tags: Tags, others: list[int], meter: np.ndarray
+) -> dict[int, slice]:
+    """The columns that hold qualities, each with the tagged columns that it speaks for."""
+    overall = columns.find(table, "quality")
+    found = {overall: slice(None)} if overall in others else {}
+    matches = {column: _QUALITY_OF_TAG.fullmatch(table.header[column][:200]) for column in others}
+    named = {column: (m[1] or m[2]).rstrip(" _.:/-") for column, m in matches.items() if m}
+    place = {number: cell for cell, number in enumerate(meter.tolist())} if named else {}
+    for column, number in zip(named, tags.match(named.values()).tolist(), strict=True):
+        if number in place:
+            found[column] = slice(place[number], place[number] + 1)
+    return found
+
+
+def _read_stacked(
+    table: Table, tags: Tags, options: ReadOptions, expected: np.ndarray
+) -> tuple[Frames, Entries, np.ndarray]:
+    """A row per value, with its time and tag."""
     tag, value = columns.require(table, "tag", "value")
     codes, cells = table.distinct(tag)
     names = [text_of(cell) for cell in cells]
     matched = tags.match(names)
     strangers = [name for name, meter in zip(names, matched, strict=True) if meter == NO_METER]
-    _report_unmatched(table, tags, "tag", strangers, matched)
-    if any(columns.find(table, name) is not None for name in ("unit", "sign", "std_dev")):
-        warn(f"{table.source}: units, signs and std_dev are taken from {tags.source} alone")
+    _report_unmatched(table, tags, "tag", strangers, matched, expected)
+    if any(columns.find(table, name) is not None for name in ("unit", "sign", "std_dev", "phase")):
+        warn(f"{table.source}: units, signs, phases and std_dev are taken from {tags.source} alone")
 
-    meter, values = matched[codes], table.numbers([value])[:, 0]
+    meter = matched[codes]
     untagged = np.array([not name for name in names], bool)[codes]
-    for row in np.flatnonzero(untagged & ~np.isnan(values))[:1]:
+    values, bad = row_values(table, [value], tags.meters, meter, options, (meter < 0) & ~untagged)
+    read = ~np.isnan(values[:, 0])
+    for row in np.flatnonzero(untagged & read)[:1]:
         raise table.error(row, "a value with no tag; fill it in")
-    read = ~np.isnan(values) & (meter != NO_METER)
     frames = read_frames(table, columns.find(table, "time"), meter, read, options)
     if frames is None and len(np.unique(meter[read])) < read.sum():
         columns.require(table, "time")
     rows = np.flatnonzero(read)
-    readings = Readings(tags.meters, rows, meter[rows], values[rows], tags.std[meter[rows]])
-    return frames or single_frame(table), readings
+    skipped = {BAD_QUALITY: int(np.sum(bad & (meter != NO_METER)))}
+    entries = Entries(
+        tags.meters, rows, meter[rows], values[rows, 0], tags.std[meter[rows]], None, skipped
+    )
+    frameless = np.flatnonzero(of_rows(tags.meters, "is_position", meter))
+    return frames or single_frame(table), entries, frameless
 
 
 def _starts_with_times(table: Table, meter: np.ndarray) -> bool:
@@ -81,20 +146,25 @@ def _unnamed(table: Table, column: int) -> str:
 
 
 def _report_unmatched(
-    table: Table, tags: Tags, what: str, strangers: list[str], matched: np.ndarray
+    table: Table,
+    tags: Tags,
+    what: str,
+    strangers: list[str],
+    matched: np.ndarray,
+    expected: np.ndarray,
 ) -> None:
     strangers = [name for name in strangers if name]
-    found = set(matched.tolist())
-    unused = [meter.tag for number, meter in enumerate(tags.meters) if number not in found]
-    if strangers and len(unused) == len(tags.meters):
+    absent = ~np.isin(np.arange(len(tags.meters)), matched)
+    if strangers and absent.all():
+        some = tags.meters["tag"][:3].tolist()
         raise InputError(
             f"{table.source}: no {what} is a tag of {tags.source}; "
-            f"make {columns.shown(strangers[:3])} agree with {columns.shown(unused[:3])}"
+            f"make {columns.shown(strangers[:3])} agree with {columns.shown(some)}"
         )
     if strangers:
         warn(
             f"{table.source}: ignored {what} {columns.shown(strangers)}, "
             f"for which {tags.source} has no meter"
         )
-    if unused:
+    if unused := tags.meters["tag"][absent & expected].tolist():
         warn(f"{table.source}: no {what} for meter {columns.shown(unused)} of {tags.source}")

@@ -20,6 +20,14 @@ _WHOLE = {
     ".": re.compile(r"\+?(\d{1,18}|[1-9]\d{0,2}(?:[, ']\d{3}){1,5})(?:\.0*|,00?)?"),
     ",": re.compile(r"\+?(\d{1,18}|[1-9]\d{0,2}(?:[. ']\d{3}){1,5})(?:,0*|\.00?)?"),
 }
+_NUMBER = re.compile(r"[-+−]?(\d*([.,]\d*)?|\d{1,3}([., ']\d{3})+([.,]\d*)?)(e[-+]?\d+)?", re.I)
+
+
+class PerCent(float):
+    """A number that its cell shows with a per cent sign: 99.5 for 99.5 %."""
+
+    def __str__(self) -> str:
+        return f"{self:g}%"
 
 
 def text_of(cell: object) -> str:
@@ -35,6 +43,10 @@ def text_of(cell: object) -> str:
 
 def is_empty(text: str) -> bool:
     return text.lower() in EMPTY
+
+
+def looks_numeric(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
 
 
 def keyword(cell: object) -> str:

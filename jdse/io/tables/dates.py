@@ -15,7 +15,7 @@ _FIGURES = re.compile(r"(\d{1,2}|\d{4}) ?([./\- ]) ?(\d{1,2}) ?\2 ?(\d{1,2}|\d{4
 # Narrower than what fromisoformat takes, which reads 10.30 as a fraction of a second past ten.
 _ISO = re.compile(r"\d{4}-?\d\d-?\d\d([T ]\d\d(:?\d\d(:?\d\d([.,]\d+)?)?)?(Z|[-+][\d:]+)?)?")
 _WORDS = parser.parserinfo()
-_NO_DATE = date(1970, 1, 1)
+NO_DATE = date(1970, 1, 1)
 _UNREADABLE = "is not a date and time that can be read; write it like 2024-01-31 13:45:00"
 
 
@@ -27,11 +27,11 @@ def starts_like_time(text: str) -> bool:
 
 def parse_dates(
     texts: Sequence[str], order: str | None, source: str, complain: Complaint
-) -> list[datetime]:
-    """What each text says, with a time zone only if it names one."""
+) -> tuple[list[datetime], str | None]:
+    """What each text says, with a time zone only if it names one, and the order that they show."""
     if all(map(_ISO.fullmatch, texts)):
         with suppress(ValueError):
-            return [datetime.fromisoformat(text) for text in texts]
+            return [datetime.fromisoformat(text) for text in texts], None
     parts = [split_clock(text) for text in texts]
     first_use: dict[str, int] = {}
     for position, (day, _, _) in enumerate(parts):
@@ -40,13 +40,14 @@ def parse_dates(
         raise complain(first_use[""], "has no date, though other rows do; add it")
     if "" in first_use:
         warn(f"{source}: the times have no dates, so they are all taken to be on one day")
-    days = _parse_days(first_use, order, source, complain)
-    return [datetime.combine(days[day], datetime.min.time(), zone) + at for day, at, zone in parts]
+    days, order = _parse_days(first_use, order, source, complain)
+    midnight = datetime.min.time()
+    return [datetime.combine(days[day], midnight, zone) + at for day, at, zone in parts], order
 
 
 def _parse_days(
     first_use: dict[str, int], order: str | None, source: str, complain: Complaint
-) -> dict[str, date]:
+) -> tuple[dict[str, date], str | None]:
     """Each day, under the one order of day, month and year that fits them all."""
     readings = {
         candidate: {text: _day(text, candidate) for text in first_use}
@@ -78,7 +79,7 @@ def _parse_days(
     elif doubtful:
         choices = " or ".join(f"--date-order {candidate}" for candidate in fits)
         raise complain(first_use[doubtful[0]], f"does not show which is the day; give {choices}")
-    return days
+    return days, next(iter(fits)) if doubtful or not rivals else None
 
 
 def _span(days: dict[str, date]) -> timedelta:
@@ -87,7 +88,7 @@ def _span(days: dict[str, date]) -> timedelta:
 
 def _day(text: str, order: str) -> date | None:
     if not text:
-        return _NO_DATE
+        return NO_DATE
     try:
         figures = _FIGURES.fullmatch(_without_weekday(text))
         day = _from_figures(figures.group(1, 3, 4), order) if figures else _from_words(text, order)

@@ -17,6 +17,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 _PADDING = " \t\r\n\xa0\u202f\u2009\u200b\ufeff\"'"
 _SPACERS = " '’\xa0\u202f\u2009"
 _RESPELLINGS = {
+    f"[{_SPACERS}]?%$": "",
     "[−–‑－]": "-",
     r"^\(([0-9].*)\)$": r"-\1",
     "^([0-9].*)-$": r"-\1",
@@ -27,8 +28,8 @@ _RESPELLINGS = {
 
 def parse_numbers(
     cells: pa.ChunkedArray, decimal: str | None, complain: Complaint
-) -> tuple[np.ndarray, str | None]:
-    """The cells' values, NaN where empty, and their decimal mark.
+) -> tuple[np.ndarray, str | None, np.ndarray]:
+    """The cells' values, NaN where empty, their decimal mark, and which have a per cent sign.
 
     `decimal` counts only if every cell makes sense with either mark.
     """
@@ -38,10 +39,15 @@ def parse_numbers(
     for mark, other in _OTHER_MARK.items():
         if _shows_mark(cells[:1000], mark) and _first(pc.match_substring(cells, other)) < 0:
             with suppress(pa.ArrowInvalid):
-                return _floats(pc.replace_substring(cells, mark, ".")), mark
+                return (
+                    _floats(pc.replace_substring(cells, mark, ".")),
+                    mark,
+                    np.zeros(len(cells), bool),
+                )
+    per_cent = pc.fill_null(pc.ends_with(cells, "%"), False).to_numpy()
     for pattern, replacement in _RESPELLINGS.items():
         cells = pc.replace_substring_regex(cells, pattern, replacement)
-    return _parse(cells, decimal, complain)
+    return *_parse(cells, decimal, complain), per_cent
 
 
 def _parse(

@@ -1,12 +1,29 @@
 """What the user says to settle a file that can be read in more than one way."""
 
 import codecs
-from dataclasses import dataclass
+import math
+import re
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from jdse.errors import InputError, unknown
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+TIME_NUMBERS = ("plain", "serial")
+_INTERVAL = re.compile(r"(\d+(?:\.\d*)?|\.\d+) ?([a-z]*)")
+_SECONDS = {
+    spelling: seconds
+    for seconds, spellings in {
+        1e-3: ("ms",),
+        1: ("", "s", "sec", "second", "seconds"),
+        60: ("m", "min", "mins", "minute", "minutes"),
+        3600: ("h", "hr", "hour", "hours"),
+        86_400: ("d", "day", "days"),
+    }.items()
+    for spelling in spellings
+}
+_SHORTEST, _LONGEST = 1e-3, 366 * 86_400
 
 
 @dataclass(frozen=True)
@@ -19,6 +36,10 @@ class ReadOptions:
         decimal: `.` or `,`, for a table whose numbers all look like 1.234 or 1,234.
         encoding: The code page of a text file that is not Unicode, such as `cp1250`.
         sheet: The name of a workbook's sheet, or its number counted from 1.
+        every: Gathers readings into frames at multiples of this, such as `5min` or 300 seconds.
+        time_numbers: `serial` if times that are numbers count a spreadsheet's days, or `plain`.
+        good_quality: Codes of the quality column that mean good, with commas between.
+        bad_quality: Those that mean bad.
     """
 
     date_order: str | None = None
@@ -26,10 +47,22 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    every: str | float | timedelta | None = None
+    time_numbers: str | None = None
+    good_quality: str | None = None
+    bad_quality: str | None = None
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
             raise unknown("--date-order", self.date_order, DATE_ORDERS)
+        if self.time_numbers not in (None, *TIME_NUMBERS):
+            raise unknown("--time-numbers", self.time_numbers, TIME_NUMBERS)
+        if self.every_seconds is not None and not _SHORTEST <= self.every_seconds <= _LONGEST:
+            raise InputError(f"--every {self.every}: give an interval such as 5min, 10s or 20ms")
+        if not all(
+            isinstance(codes, str | None) for codes in (self.good_quality, self.bad_quality)
+        ):
+            raise InputError("good_quality and bad_quality must be text, such as '0,192'")
         if self.decimal not in (None, ".", ","):
             raise unknown("--decimal", self.decimal, ["'.'", "','"])
         try:
@@ -46,3 +79,18 @@ class ReadOptions:
     @property
     def zone(self) -> ZoneInfo | None:
         return ZoneInfo(self.timezone) if self.timezone else None
+
+    @property
+    def every_seconds(self) -> float | None:
+        if self.every is None:
+            return None
+        if isinstance(self.every, timedelta):
+            return self.every.total_seconds()
+        match = _INTERVAL.fullmatch(str(self.every).strip().lower())
+        return float(match[1]) * _SECONDS.get(match[2], math.nan) if match else math.nan
+
+
+def with_every(options: ReadOptions | None, every: str | float | timedelta | None) -> ReadOptions:
+    """The options of a function that also takes `every` as an argument of its own."""
+    options = options or ReadOptions()
+    return options if every is None else replace(options, every=every)

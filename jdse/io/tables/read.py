@@ -3,7 +3,7 @@
 import gzip
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike, fspath
 from typing import TypeAlias
@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.io.tables.cells import keyword, text_of
+from jdse.io.tables.cells import text_of
 from jdse.io.tables.delimited import as_utf8, read_delimited
 from jdse.io.tables.header import without_clutter
 from jdse.io.tables.options import ReadOptions
@@ -27,13 +27,15 @@ _GZIP, _ZIP, _PARQUET, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\xd0\
 _MARKUP = re.compile(rb'\s*(\[\s*\{|\{\s*"|<\?xml)')
 
 
-def read_table(source: TableSource, what: str, names: Iterable[str], options: ReadOptions) -> Table:
-    """Read a table whose header has some of `names`. `what` stands for a DataFrame in messages."""
+def read_table(
+    source: TableSource, what: str, known: Collection[str], options: ReadOptions
+) -> Table:
+    """Read a table whose header has some `known` keywords. In messages, a DataFrame is `what`."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, what, options)
     if not isinstance(source, str | PathLike):
         raise InputError(f"{what} must be a path or a DataFrame, not {type(source).__name__}")
-    return _read_file(fspath(source), {keyword(name) for name in names}, options)
+    return _read_file(fspath(source), known, options)
 
 
 def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table:
@@ -103,7 +105,7 @@ def _read_parquet(data: bytes, path: str) -> pd.DataFrame:
 def _damage_reported(path: str, kind: str) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # The libraries meet damage with errors of a dozen kinds.
         raise InputError(f"{path}: a damaged or incomplete {kind} file; export it again") from error

@@ -1,7 +1,7 @@
 """A table's cells, with the means to read them and to say where one is wrong."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jdse.errors import InputError
-from jdse.io.tables.cells import keyword, quoted, text_of
+from jdse.io.tables.cells import PerCent, keyword, quoted, text_of
 from jdse.io.tables.numbers import Complaint, parse_numbers
 
 TEXT = pd.ArrowDtype(pa.string())
@@ -55,6 +56,11 @@ class Table:
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.place(row)}: {problem}")
 
+    def take(self, rows: np.ndarray, columns: Sequence[int]) -> "Table":
+        cells = self.cells.iloc[:, list(columns)].iloc[rows]
+        header = [self.header[column] for column in columns]
+        return replace(self, header=header, cells=cells, row_labels=self.row_labels[rows])
+
     def distinct(self, column: int | None) -> tuple[np.ndarray, list[Any]]:
         """A column's different cells, and which of them each row has. None is an empty column."""
         if column is None:
@@ -64,36 +70,62 @@ class Table:
             codes, values = pd.factorize(cells, use_na_sentinel=False)
         except (TypeError, pa.ArrowException):
             codes, values = pd.factorize(cells.map(text_of))
+        if cells.dtype == object and any(getattr(value, "tzinfo", None) for value in values):
+            # Python's datetimes are equal in the two passes through a repeated hour.
+            codes = pd.factorize(np.array([str(cell) for cell in cells], object))[0]
+            values = cells.iloc[np.unique(codes, return_index=True)[1]]
         return codes.astype(np.int32), values.tolist()
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """A row per row and a column per column, NaN where empty."""
+    def numbers(
+        self, columns: Sequence[int], per_cent: np.ndarray, ignored: np.ndarray
+    ) -> np.ndarray:
+        """A row per row and a column per column, NaN where a cell is empty or `ignored`.
+
+        `per_cent` is what 1 % is worth in each cell, or NaN. Both are broadcast to the result.
+        """
         block = self.cells.iloc[:, list(columns)]
-        if all(dtype.kind in "iuf" for dtype in block.dtypes):
-            return block.to_numpy(float, na_value=np.nan, copy=True)
+        dtypes = set(block.dtypes)
+        if all(dtype.kind in "iuf" for dtype in dtypes):
+            return np.where(ignored, np.nan, block.to_numpy(float, na_value=np.nan))
 
         def complain(position: int, problem: str) -> InputError:
             column, row = divmod(position, len(self))
             name = quoted(self.header[columns[column]])
             return self.error(row, f"{quoted(block.iat[row, column])} under {name} {problem}")
 
-        if all(dtype == TEXT for dtype in block.dtypes):
+        def flat(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array, block.shape).ravel("F")
+
+        if dtypes == {TEXT}:
             texts = (pa.chunked_array(pa.array(cells)) for _, cells in block.items())
             chunks = pa.chunked_array([c for text in texts for c in text.chunks], pa.string())
-            values, self.decimal = parse_numbers(chunks, self.decimal, complain)
+            chunks = pc.if_else(flat(ignored), None, chunks) if ignored.any() else chunks
+            values, self.decimal, marked = parse_numbers(chunks, self.decimal, complain)
         else:
-            values = self.as_numbers(block.to_numpy(object).ravel("F"), complain)
+            cells = np.where(flat(ignored), np.array(None), block.to_numpy(object).ravel("F"))
+            values, marked = self._mixed(cells.tolist(), complain)
+        if marked.any():
+            worth = np.where(marked, flat(per_cent), 1)
+            for position in np.flatnonzero(~(worth > 0))[:1]:
+                raise complain(position, "is in per cent, but its unit is not % or pu; convert it")
+            values = values * worth
         return values.reshape(len(columns), len(self)).T
 
-    def as_numbers(self, cells: Iterable[Any], complain: Complaint) -> np.ndarray:
+    def as_numbers(self, cells: list[Any], complain: Complaint) -> np.ndarray:
         """The values of cells of which some may be numbers already and others text."""
-        cells = list(cells)
-        values = np.array([cell if _is_number(cell) else np.nan for cell in cells], float)
-        texts = ["" if _is_number(cell) else text_of(cell) for cell in cells]
+        return self._mixed(cells, complain)[0]
+
+    def _mixed(self, cells: list[Any], complain: Complaint) -> tuple[np.ndarray, np.ndarray]:
+        is_number = [_is_number(cell) for cell in cells]
+        pairs = list(zip(cells, is_number, strict=True))
+        values = np.array([cell if number else np.nan for cell, number in pairs], float)
+        marked = np.array([isinstance(cell, PerCent) for cell in cells], bool)
+        texts = ["" if number else text_of(cell) for cell, number in pairs]
         if not any(texts):
-            return values
-        parsed, self.decimal = parse_numbers(pa.chunked_array([texts]), self.decimal, complain)
-        return np.where(np.isnan(values), parsed, values)
+            return values, marked
+        chunks = pa.chunked_array([texts])
+        parsed, self.decimal, signed = parse_numbers(chunks, self.decimal, complain)
+        return np.where(is_number, values, parsed), marked | signed
 
 
 def _is_number(cell: object) -> bool:

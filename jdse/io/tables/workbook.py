@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError, listed, unknown
+from jdse.io.tables.cells import PerCent
 from jdse.io.tables.header import SEARCHED_ROWS, Header, find_header, header_names
 from jdse.io.tables.options import ReadOptions
 from jdse.io.tables.table import Table
@@ -50,10 +52,24 @@ def _rows(sheet: Any, markup: bytes) -> Iterator[Sequence[Any]]:
     for match in _UNCALCULATED.finditer(markup):
         row, column = coordinate_to_tuple(match[1].decode())
         formulas[row].append(column)
-    for number, cells in enumerate(map(list, sheet.values), 1):
+    for number, row in enumerate(sheet.rows, 1):
+        cells = [_as_shown(cell) for cell in row]
         for column in formulas.get(number, ()):
             cells[column - 1] = "a formula with no stored result"
         yield cells
+
+
+def _as_shown(cell: Any) -> Any:
+    """A cell that shows 99.5 % holds 0.995."""
+    if type(cell.value) in (int, float) and _is_per_cent(cell.number_format):
+        return PerCent(100 * cell.value)
+    return cell.value
+
+
+@lru_cache
+def _is_per_cent(number_format: str) -> bool:
+    # A per cent sign that is quoted or escaped is mere text.
+    return "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format)
 
 
 def _choose_sheet(

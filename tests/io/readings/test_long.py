@@ -7,13 +7,13 @@ from jdse.io.readings import load_recording
 from tests.io.readings.samples import GRID, HEADER, LONG, assert_same, frame
 
 
-def test_readings_become_per_unit_at_their_ports(load):
+def test_readings_become_per_unit_at_their_places(load):
     recording = load(LONG)
     base_ka = 100 / (3**0.5 * 20)
     assert recording.times.tolist() == ["2024-01-31 23:45:00", "2024-02-01 00:00:00"]
     assert recording.seconds.tolist() == [1706744700, 1706745600]
     assert recording.meters.measurement_type.tolist() == ["v", "va", "p", "q", "i"]
-    assert recording.meters.port.tolist() == [0, 2, 2, 5, 9]
+    assert recording.meters.row.tolist() == [0, 3, 3, 1, 5]
     first = [1.02, -np.pi / 20, -12.345, -0.0425, 0.3 / base_ka]
     np.testing.assert_allclose(recording.values, [first, [1.01, np.nan, np.nan, 0.065, np.nan]])
     np.testing.assert_allclose(recording.std[0], [0.004, np.pi / 1000, 0.02, 0.005, 0.01 / base_ka])
@@ -38,7 +38,6 @@ def test_readings_become_per_unit_at_their_ports(load):
         ("1,p,load,3,,1.0,0.1", "unknown element_type 'load'"),
         ("1,s,bus,10,,1.0,0.1", "unknown measurement_type 's'"),
         ("1,i,bus,50,,1.0,0.1", "needs the base kV of bus 50"),
-        ("1,i,bus,20,,1.0,0.1", "buses switched to it"),
         ("1,v,bus,10,,1.0 kV,0.1", "'1.0 kV' under 'value' is not a number"),
         ("1,v,bus,10,,1,02,0.1", "more cells than the header's 7"),
         ('1,v,bus,10,,1.0,"0.1\n2,v,bus,10,,1.0,0.1', "never closed"),
@@ -52,15 +51,15 @@ def test_mistakes_are_named_with_the_files_own_row(load, row, message):
 
 
 def test_unusable_readings_are_counted_and_exact_ones_kept(load):
-    rows = ["v,bus,40,,1,1", "p,line,1,to,1,1", "v,bus,10,,-inf,1", "v,bus,30,,1,inf"]
+    rows = ["v,bus,10,,-inf,1", "v,bus,30,,1,inf"]
     recording = load(HEADER + "".join(f"1,{row}\n" for row in [*rows, "p,bus,30,,0,0"]))
-    assert recording.skipped == {"out of service": 2, "infinite": 2}
+    assert recording.skipped == {"infinite": 2}
     assert recording.std.tolist() == [[0]]
 
 
 def test_a_side_given_as_a_bus_is_the_same_meter(load):
     by_bus = f"{HEADER}1,p,line,3,20.0,5,1\n"
-    assert load(by_bus).meters[["side", "port"]].to_numpy().tolist() == [["20", 5]]
+    assert load(by_bus).meters[["side", "row"]].to_numpy().tolist() == [["20", 1]]
     both = load(by_bus + "2,p,line,3,to,6,1\n")
     assert both.meters.side.tolist() == ["to"]
     assert both.values.tolist() == [[0.05], [0.06]]
@@ -68,7 +67,7 @@ def test_a_side_given_as_a_bus_is_the_same_meter(load):
 
 def test_buses_switched_together_keep_their_own_meters(load):
     meters = load(f"{HEADER}1,p,bus,21,,5,1\n1,p,bus,20,,6,1\n").meters
-    assert meters[["element", "repeat", "port"]].to_numpy().tolist() == [[20, 0, 1], [21, 0, 1]]
+    assert meters[["element", "repeat", "row"]].to_numpy().tolist() == [[20, 0, 1], [21, 0, 2]]
 
 
 def test_units_and_deviations_may_differ_by_row(load):
@@ -126,7 +125,7 @@ def test_times_may_be_the_index(load, clean):
     assert_same(load(table.set_index(pd.to_datetime(table.pop("time")).rename(None))), clean)
 
 
-@pytest.mark.parametrize("rows", ["", "1,v,bus,10,,,\n", "1,v,bus,40,,1,1\n"])
+@pytest.mark.parametrize("rows", ["", "1,v,bus,10,,,\n", "1,v,bus,10,,inf,1\n"])
 def test_only_a_stream_may_have_no_reading(load, rows):
     with pytest.raises(InputError, match="no usable reading"):
         load(HEADER + rows)

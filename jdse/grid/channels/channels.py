@@ -1,0 +1,202 @@
+"""The readings of a recording, as channels on one grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jdse.grid.channels.balances import Balances, power_balances
+from jdse.grid.channels.ports import Ports, lone_ports
+from jdse.grid.channels.sites import NONE, Sites, wiring_of
+from jdse.grid.meters import Meters
+from jdse.grid.network import DEAD, Grid
+from jdse.grid.recording import Recording, direction
+
+OUT_OF_SERVICE = "out of service"
+PARTIAL = (
+    "they are only a part of the power at their bus, or at buses switched together, and the rest "
+    "had no reading at the time"
+)
+SHARED_CURRENT = (
+    "a current cannot be told from the others at its bus, or at buses switched together; "
+    "give p and q instead"
+)
+NOT_MODELLED = (
+    "only sparse-ckmmc and wls take current angles, and meters on couplers, shunts and wards"
+)
+
+
+class Channels(NamedTuple):
+    """Readings that the model can predict: each is one meter's, or a signed sum of several.
+
+    Attributes:
+        port_node: With `port_admittance`, the grid's own ports and then any further ones.
+        of_meter: Each meter's first channel, or -1 if it has none.
+        of_reading: The channel that each reading is in, or -1 if it is missing or unused.
+        sign: That of each reading in its channel.
+        unused: How many readings are in no channel, by reason.
+    """
+
+    meters: Meters
+    values: Float[np.ndarray, "frames channels"]
+    variance: Float[np.ndarray, "frames channels"]
+    port_node: Int[np.ndarray, " ports"]
+    port_admittance: sparse.csr_array
+    of_meter: Int[np.ndarray, " meters"]
+    of_reading: Int[np.ndarray, "frames meters"]
+    sign: Int[np.ndarray, "frames meters"]
+    unused: dict[str, int]
+
+    def by_meter(
+        self, residual: Float[np.ndarray, "frames channels"]
+    ) -> Float[np.ndarray, "frames meters"]:
+        """The residual that each reading has if its channel's is all its own, or NaN if unused."""
+        padded = np.c_[residual, np.full(len(residual), np.nan)]
+        return np.take_along_axis(padded, self.of_reading, axis=1) * self.sign
+
+    def padded(self, count: int) -> "Channels":
+        """With silent channels added, up to a count."""
+        more = count - len(self.meters.port)
+        quantity, port = self.meters
+        return self._replace(
+            meters=Meters(np.r_[quantity, np.full(more, "v")], np.r_[port, np.zeros(more, int)]),
+            values=np.pad(self.values, ((0, 0), (0, more)), constant_values=np.nan),
+            variance=np.pad(self.variance, ((0, 0), (0, more)), constant_values=1),
+        )
+
+
+class _Block(NamedTuple):
+    """Some channels, each with its port and a meter that gives its quantity and its order."""
+
+    leader: np.ndarray
+    port: np.ndarray
+    values: np.ndarray
+    variance: np.ndarray
+
+
+def channels(grid: Grid, recording: Recording, *, dense: bool = False) -> Channels:
+    """Resolve every meter at the grid's positions. No frame depends on another.
+
+    With `dense`, only what the dense filters model is kept: the grid's own ports, and no `ia`.
+    """
+    wiring = wiring_of(grid)
+    place, ports = wiring.places_of(recording.meters), Ports(grid, wiring)
+    sites, quantity = wiring.sites.at(place), recording.meters["measurement_type"].to_numpy("U2")
+    is_voltage, is_power = np.isin(quantity, ("v", "va")), np.isin(quantity, ("p", "q"))
+    # An open end is given a node for its zeros, but does not have that node's voltage.
+    is_open = (sites.port != NONE) & ports.is_open(sites.port)
+    off = (sites.node == DEAD) | (is_open & is_voltage)
+    needs_port = (sites.current != NONE) | (wiring.edges[sites.edge, 0] > 0) & (sites.edge != NONE)
+    refused = ~off & dense & ((quantity == "ia") | (needs_port & ~is_voltage))
+
+    port, sign = np.where(is_voltage & ~off, sites.node, NONE), np.ones(len(place), int)
+    for name in ("p", "q", "i", "ia"):
+        if len(some := np.flatnonzero((quantity == name) & ~off & ~refused)):
+            port[some], sign[some] = lone_ports(wiring, ports, sites.at(some), name[0] == "i")
+    off |= (quantity == "ia") & (port != NONE) & ports.is_open(port)
+    lone = np.flatnonzero((port != NONE) & ~off)
+    blocks = [_lone(grid, recording, lone, quantity[lone], port[lone], sign[lone])]
+
+    read = ~np.isnan(recording.values)
+    of_reading = np.full(len(place), NONE, np.int32)
+    of_reading[lone] = np.arange(len(lone))
+    of_reading, signs = np.where(read, of_reading, NONE), np.ones(read.shape, np.int8)
+    for name in ("p", "q"):
+        if len(some := np.flatnonzero((quantity == name) & (port == NONE) & ~off & ~refused)):
+            some = some[np.argsort(place[some], kind="stable")]
+            found = power_balances(wiring, place[some], read[:, some])
+            block, channel = _summed(recording, some, sites, ports, found)
+            terms = found.terms.tocoo()
+            # Of a reading that is in several sums, the first is written last.
+            row, meter, term = terms.row[::-1], some[terms.col[::-1]], terms.data[::-1]
+            of_reading[found.frame[row], meter] = sum(len(b.port) for b in blocks) + channel[row]
+            signs[found.frame[row], meter] = term
+            blocks.append(block)
+
+    left = np.sum(read & (of_reading == NONE), axis=0)
+    rest = ~off & ~refused
+    reasons = {
+        OUT_OF_SERVICE: off,
+        NOT_MODELLED: refused,
+        PARTIAL: rest & is_power,
+        SHARED_CURRENT: rest & ~is_power,
+    }
+    unused = {why: count for why, which in reasons.items() if (count := int(left[which].sum()))}
+    return _in_order(blocks, quantity, ports, lone, of_reading, signs, unused)
+
+
+def _lone(
+    grid: Grid,
+    recording: Recording,
+    meters: np.ndarray,
+    quantity: np.ndarray,
+    port: np.ndarray,
+    sign: np.ndarray,
+) -> _Block:
+    """Voltage angles are moved by whole turns to lie near the solved case."""
+    values, is_angle = recording.values[:, meters], quantity == "va"
+    solved = np.angle(grid.voltage[port[is_angle]])
+    values[:, is_angle] -= 2 * np.pi * np.round((values[:, is_angle] - solved) / (2 * np.pi))
+    current = np.flatnonzero(quantity == "ia")
+    directions = [
+        direction(kind) for kind in recording.meters["element_type"].iloc[meters[current]]
+    ]
+    values[:, current] += np.pi * (sign[current] != directions)
+    variance = np.where(np.isnan(values), 1, recording.std[:, meters] ** 2)
+    return _Block(meters, port, values, variance)
+
+
+def _summed(
+    recording: Recording, meters: np.ndarray, sites: Sites, ports: Ports, found: Balances
+) -> tuple[_Block, np.ndarray]:
+    """The channels of some balances, and which of them each balance is."""
+    leader, terms = meters[found.leader], found.terms.tocoo()
+    port = ports.of(sites.node[leader], found.currents)
+    known_by = leader * len(ports.node) + port
+    twin = pd.Series(known_by).groupby([known_by, found.frame], sort=False).cumcount().to_numpy()
+    _, first, channel = np.unique(
+        known_by * (twin.max(initial=0) + 1) + twin, return_index=True, return_inverse=True
+    )
+
+    reading = found.frame[terms.row].astype(int), meters[terms.col]
+    # Sums that share a reading are correlated. Sharing out its weight bounds what they can tell.
+    number = reading[0] * len(meters) + terms.col
+    shared = np.bincount(number)[number] * recording.std[reading] ** 2
+    shape = len(recording.values), len(first)
+    values, variance = np.full(shape, np.nan), np.ones(shape)
+    values[found.frame, channel] = np.bincount(terms.row, terms.data * recording.values[reading])
+    variance[found.frame, channel] = np.bincount(terms.row, shared)
+    return _Block(leader[first], port[first], values, variance), channel
+
+
+def _in_order(
+    blocks: list[_Block],
+    quantity: np.ndarray,
+    ports: Ports,
+    lone: np.ndarray,
+    of_reading: np.ndarray,
+    sign: np.ndarray,
+    unused: dict[str, int],
+) -> Channels:
+    """In the order of the meters that lead them."""
+    leader, port, values, variance = (
+        np.concatenate(part, -1) for part in zip(*blocks, strict=True)
+    )
+    order = np.argsort(leader, kind="stable")
+    number = np.append(np.argsort(order), NONE).astype(np.int32)
+    of_reading = number[of_reading]
+    of_meter = np.where(of_reading == NONE, len(order), of_reading).min(axis=0, initial=len(order))
+    of_meter[lone] = number[: len(lone)]
+    return Channels(
+        Meters(quantity[leader[order]], port[order]),
+        values[:, order],
+        variance[:, order],
+        ports.node,
+        ports.admittance,
+        np.where(of_meter == len(order), NONE, of_meter),
+        of_reading,
+        sign,
+        unused,
+    )

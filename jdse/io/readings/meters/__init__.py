@@ -1,0 +1,1 @@
+"""What each reading measures, where, and in which unit."""

@@ -1,0 +1,76 @@
+"""Finding an element of the network by its identifier or its name."""
+
+from collections import defaultdict
+from typing import TypeAlias
+
+import pandas as pd
+
+from jdse.errors import InputError, listed, unknown
+from jdse.io.tables.cells import is_empty, keyword, quoted, text_of, whole_number
+
+Identifier: TypeAlias = int | str
+
+_SYNONYMS = {"node": "bus", "transformer": "trafo", "transformer3w": "trafo3w"} | {
+    "generator": "gen",
+    "breaker": "switch",
+}
+
+
+class Elements:
+    """The elements of a table with the columns `element_type`, `element` and `name`."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._rows: dict[str, dict[Identifier, list[int]]] = defaultdict(lambda: defaultdict(list))
+        self._texts: dict[tuple[str, str], Identifier] = {}
+        self._named: dict[tuple[str, str], dict[Identifier, str]] = defaultdict(dict)
+        described = (table[column].tolist() for column in ("element_type", "element", "name"))
+        for row, (kind, element, name) in enumerate(zip(*described, strict=True)):
+            self._rows[kind][element].append(row)
+            self._texts[kind, text_of(element)] = element
+            if name := text_of(name):
+                self._named[kind, name.casefold()][element] = name
+        self._kinds = {keyword(kind): kind for kind in self._rows}
+
+    def find(self, element_type: str, element: str, decimal: str | None) -> list[int]:
+        """The element's rows."""
+        word = keyword(element_type)
+        kind = self._kinds.get(word) or self._kinds.get(_SYNONYMS.get(word, ""))
+        if kind is None:
+            raise unknown("element_type", quoted(element_type)[1:-1], self._rows)
+        found = self.matching(kind, element, decimal)
+        if len(found) > 1:
+            raise InputError(f"{kind} {listed(found)} share the name {quoted(element)}; give one")
+        if not found:
+            raise self._absent(kind, element, decimal)
+        return self._rows[kind][found[0]]
+
+    def matching(self, kind: str, text: str, decimal: str | None) -> list[Identifier]:
+        if (kind, text) in self._texts:
+            return [self._texts[kind, text]]
+        number = whole_number(text, decimal)
+        if (kind, str(number)) in self._texts and number is not None:
+            return [self._texts[kind, str(number)]]
+        # Among numbers, a number is never taken for a name: many networks name bus 0 "1".
+        return [] if number is not None and self._is_numbered(kind) else self._called(kind, text)
+
+    def _is_numbered(self, kind: str) -> bool:
+        return not isinstance(next(iter(self._rows[kind])), str)
+
+    def _called(self, kind: str, name: str) -> list[Identifier]:
+        alike = self._named.get((kind, name.casefold()), {})
+        return [element for element in alike if alike[element] == name] or list(alike)
+
+    def _absent(self, kind: str, element: str, decimal: str | None) -> InputError:
+        if is_empty(element):
+            return InputError(f"the element is empty; give the number or name of the {kind}")
+        known, number = list(self._rows[kind]), whole_number(element, decimal)
+        choice = f"an identifier such as {quoted(known[0])}"
+        if self._is_numbered(kind):
+            numbers = [each for each in known if isinstance(each, int)]
+            choice = f"a number from {min(numbers)} to {max(numbers)}"
+        named = self._called(kind, element)
+        hint = f"; the one with that name is {kind} {named[0]}" if named else ""
+        return InputError(
+            f"the network has no {kind} {quoted(element) if number is None else number}; "
+            f"give a name, or {choice} that it has{hint}"
+        )

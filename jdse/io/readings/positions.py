@@ -1,0 +1,103 @@
+"""The positions of switches and taps, checked and put in order of time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdse.errors import InputError
+from jdse.grid.network import Grid
+from jdse.grid.recording import position_table
+from jdse.io.readings.entries import Entries
+from jdse.io.readings.times.frames import Frames
+from jdse.io.readings.times.stamps import INSTANTS, LOCAL
+from jdse.io.tables import ReadOptions, Table
+
+
+class Told(NamedTuple):
+    """The positions in one table, and the times of its rows."""
+
+    table: Table
+    frames: Frames
+    entries: Entries
+
+    @property
+    def seconds(self) -> np.ndarray:
+        if self.frames.notation is None:
+            return np.full(len(self.entries.row), -np.inf)
+        return self.frames.seconds[self.frames.of_row[self.entries.row]]
+
+
+def read_positions(told: list[Told], grid: Grid, frame_ends: np.ndarray) -> pd.DataFrame:
+    """The table of `Recording.positions`. A frame takes the positions up to its end."""
+    told = [part for part in told if len(part.entries.row)]
+    if not told:
+        return position_table()
+    places = [(part.table, part.entries.row) for part in told]
+    seconds = np.concatenate([part.seconds for part in told])
+    row = np.concatenate([part.entries.of_meters("row") for part in told])
+    value = np.concatenate([part.entries.value for part in told])
+
+    def place(entry: int) -> str:
+        (table, rows), (last, last_rows) = places[0], places[-1]
+        return (
+            table.place(rows[entry])
+            if entry < len(rows)
+            else last.place(last_rows[entry - len(rows)])
+        )
+
+    gear = grid.switchgear.table
+    lowest, highest, saved = (
+        gear[name].to_numpy(float)[row] for name in ("lowest", "highest", "saved")
+    )
+    wrong = ((value < lowest) | (value > highest) | (value % 1 != 0)) & (value != saved)
+    for entry in np.flatnonzero(wrong)[:1]:
+        limits = lowest[entry], highest[entry]
+        span = " from {:g} to {:g}".format(*limits) if np.isfinite(limits).all() else ""
+        advice = gear["note"].iloc[row[entry]] or f"give a whole number{span}"
+        what = _name(gear, row[entry])
+        raise InputError(f"{place(entry)}: {what} cannot be {value[entry]:g}; {advice}")
+
+    order = np.lexsort((seconds, row))
+    before, after = order[:-1], order[1:]
+    same_row, same_value = row[before] == row[after], value[before] == value[after]
+    for k in np.flatnonzero(same_row & ~same_value & (seconds[before] == seconds[after]))[:1]:
+        raise InputError(
+            f"{place(after[k])}: {_name(gear, row[after[k]])} is {value[after[k]]:g}, but "
+            f"{value[before[k]]:g} at the same time in {place(before[k])}; keep one"
+        )
+    changes = order[np.append(True, ~(same_row & same_value))]
+    changes = changes[np.argsort(seconds[changes], kind="stable")]
+    frame = np.searchsorted(frame_ends, seconds[changes])
+    return position_table(frame, seconds[changes], row[changes], value[changes])
+
+
+def require_positions_alone(told: Told) -> None:
+    entries = told.entries
+    for entry in np.flatnonzero(~entries.of_meters("is_position"))[:1]:
+        quantity = entries.meters["measurement_type"].iloc[entries.meter[entry]]
+        raise told.table.error(
+            entries.row[entry], f"'{quantity}' is a reading; a position is a status, tap or step"
+        )
+
+
+def require_comparable_times(told: Told, frames: Frames, options: ReadOptions) -> None:
+    """`frames` are those of the readings."""
+    own, other = told.frames.notation, frames.notation
+    if own is None or not len(told.entries.row) or not len(frames.times):
+        return
+    if other is None:
+        raise InputError(
+            f"{told.table.source}: it has times, but the readings have none; give both a 'time' "
+            "column, or neither"
+        )
+    both_dated = {own.kind, other.kind} == {LOCAL, INSTANTS}
+    if own.kind != other.kind and not (both_dated and options.zone):
+        raise InputError(
+            f"{told.table.source}: its times are {own.kind}, but the readings' are {other.kind}; "
+            + ("give --timezone" if both_dated else "write them alike")
+        )
+
+
+def _name(gear: pd.DataFrame, row: int) -> str:
+    return "the {measurement_type} of {element_type} {element}".format(**gear.iloc[row])

@@ -1,0 +1,1 @@
+"""When each reading was taken, and the frame that it belongs to."""
