@@ -1,0 +1,104 @@
+"""The meters to go and look at: as a table, as the BAD-METERS file, and in words."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jdse.estimation.faults import evidence as ev
+from jdse.estimation.faults.kinds import Fault, diagnose
+from jdse.estimation.faults.log import FaultLog
+from jdse.grid.recording import METER_COLUMNS, meter_names
+
+_UNITS = {"v": "p.u.", "va": "degree", "ia": "degree", "p": "MW", "q": "Mvar", "i": "kA"}
+_ERRATIC_SHARE, _ERRATIC_COUNT = 0.4, 6
+_DETAILS = ["fault", "sigma", "flagged", "readings", "first", "last"]
+_DETAILS += ["size", "unit", "ratio", "began", "mended"]
+
+
+def fault_table(
+    log: FaultLog, meters: pd.DataFrame, time_of: Callable[[np.ndarray], Any]
+) -> pd.DataFrame:
+    """A row per meter with a fault: present faults, then mended ones, then spikes.
+
+    Within each, the meters that have given the most wrong information come first.
+
+    Args:
+        meters: A row per meter of the log, as in `Recording.meters`.
+        time_of: Gives the times of an array of frame numbers.
+    """
+    listed = np.flatnonzero((log.flagged > 0) | (log.faulty_until > 0))
+    flagged, readings = log.flagged[listed], log.readings[listed]
+    is_erratic = flagged >= np.maximum(_ERRATIC_SHARE * readings, _ERRATIC_COUNT)
+    found: dict[str, np.ndarray] = {
+        "fault": np.where(is_erratic, "erratic", "spikes").astype(object),
+        "size": log.worst_error[listed],
+        "sigma": log.worst[listed],
+        "ratio": np.full(len(listed), np.nan),
+        "began": log.first[listed],
+        "first": log.first[listed],
+        "last": log.last[listed],
+        "mended": np.zeros(len(listed), bool),
+    }
+    count, quantities = flagged.astype(float), meters["measurement_type"].to_numpy()
+    faulty, starts = np.unique(log.evidence[:, ev.METER].astype(int), return_index=True)
+    for meter, rows in zip(faulty, np.split(log.evidence, starts)[1:], strict=True):
+        fault, row = diagnose(rows, quantities[meter]), np.searchsorted(listed, meter)
+        for name, value in fault._asdict().items():
+            found[name][row] = value
+        found["mended"][row] = _is_mended(log, meter, fault, rows[-1])
+        count[row] = rows[-1, ev.RANK] + 1
+
+    order = np.lexsort((-count * found["sigma"] ** 2, found["mended"], found["fault"] == "spikes"))
+    found = {name: column[order] for name, column in found.items()}
+    found |= {name: time_of(found[name]) for name in ("first", "last", "began")}
+    chosen = meters.iloc[listed[order]].reset_index(drop=True)
+    table = chosen[METER_COLUMNS].assign(
+        meter=pd.Series(meter_names(chosen), dtype=object),
+        unit=chosen["measurement_type"].map(_UNITS),
+        flagged=flagged[order],
+        readings=readings[order],
+        **found,
+    )
+    return table[["meter", *METER_COLUMNS, *_DETAILS]]
+
+
+def _is_mended(log: FaultLog, meter: int, fault: Fault, last: np.ndarray) -> bool:
+    """Whether the meter has since read well where its fault would have shown."""
+    recent = log.recent[log.recent[:, ev.METER] == meter, ev.ORDINAL]
+    since = log.readings[meter] - log.faulty_until[meter]
+    # One spike does not undo a repair.
+    outliers = np.count_nonzero(recent > log.faulty_until[meter])
+    if since - outliers < ev.SOUND_RUN * (2 if fault.fault == "erratic" else 1) or outliers > 2:
+        return False
+    if fault.fault == "stuck":
+        return bool(log.value[meter] != last[ev.VALUE])
+    if np.isfinite(fault.ratio):
+        shown_at = abs(last[ev.EXPECTED]) / max(last[ev.STD], 1e-30)
+        reach = log.reach[meter]
+        return bool(reach * abs(fault.ratio - 1) > 2 * ev.OUTLYING or reach > 1.5 * shown_at)
+    return True
+
+
+def bad_meters_file(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with the columns that name the meter and its fault first."""
+    leading = [*METER_COLUMNS, "fault"]
+    return table[[*leading, *table.columns.drop(leading)]]
+
+
+def fault_sentences(table: pd.DataFrame) -> list[str]:
+    """A line for each row of the table, such as `p at line 3 (from): stuck since 08:40, …`."""
+    return [f"{row['meter']}: {_in_words(row)}" for row in table.to_dict("records")]
+
+
+def _in_words(row: dict[Any, Any]) -> str:
+    size = f"{abs(row['size']):.3g} {row['unit']}"
+    if row["fault"] == "spikes":
+        return f"spikes in {row['flagged']} of {row['readings']} readings, of up to {size}"
+    when = f"from {row['began']} to {row['last']}" if row["mended"] else f"since {row['began']}"
+    detail = {
+        "bias": f"reads {size} too {'high' if row['size'] > 0 else 'low'}",
+        "ratio": f"reads {row['ratio']:.3g} times the true value",
+    }.get(row["fault"], f"typically {size} out")
+    return f"{row['fault']} {when}, {detail}" + "; now mended" * row["mended"]
