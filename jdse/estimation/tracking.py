@@ -54,7 +54,7 @@ def follow(
     if not smoothed:
         return followed
     progress(frames, frames, "smoothing")
-    mean, std = jax.device_get(_smooth(filter, params, states))
+    mean, std = jax.device_get(_smooth(filter, params, states, readings.elapsed))
     return followed._replace(mean=mean, std=std)
 
 

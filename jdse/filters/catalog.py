@@ -1,24 +1,28 @@
 """The filters by name, assembled from their parts."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike
 
 from jdse.errors import InputError
-from jdse.filters.adaptive import AdaptiveFilter
+from jdse.filters.adaptive.filter import AdaptiveFilter
+from jdse.filters.arguments import as_angles, as_array, as_covariance
 from jdse.filters.driver import Filter
-from jdse.filters.forecasts import Holt, Transition
-from jdse.filters.kalman import KalmanFilter
+from jdse.filters.kalman.filter import KalmanFilter
+from jdse.filters.kalman.predict import Holt, Transition
 from jdse.filters.kernels import Kernel, cauchy, gaussian
-from jdse.filters.linearise import tangent, unscented
+from jdse.filters.regression.linearise import first_order, unscented
+from jdse.filters.regression.solvers import SOLVERS
 from jdse.filters.settings import applies, as_params, checked, require_filter, resolve
-from jdse.filters.solvers import SOLVERS
 from jdse.filters.types import Function, Params
 from jdse.filters.wls import Snapshot
 
 PAPER_FILTERS = {
-    "ekf": (tangent, None),
+    "ekf": (first_order, None),
     "ukf": (unscented, None),
     "mcc-ukf": (unscented, gaussian),
     "ckmc-ukf": (unscented, cauchy),
@@ -28,9 +32,10 @@ PAPER_FILTERS = {
 
 def make_filter(
     name: str,
-    measure: Function,
-    transition: Function | None = None,
+    measure: Callable[..., Any],
+    transition: Callable[..., Any] | None = None,
     *,
+    angles: Sequence[int] = (),
     kernel: Kernel | None = None,
     solver: str = "auto",
     coordinates: Function | None = None,
@@ -40,9 +45,11 @@ def make_filter(
 
     Args:
         name: `ekf`, `ukf`, `mcc-ukf`, `ckmc-ukf`, `ckmmc-ukf`, `adaptive-ckmmc` or `wls`.
-        measure: From a state to the readings it would give.
+        measure: From a state to the readings it would give. In a run with `inputs`, it and
+            `transition` also take that step's inputs.
         transition: From a state to the next, for the paper's five filters. Holt's forecast if
             left out.
+        angles: The places of the readings that are angles in radians, and so wrap at 2π.
         kernel: `kernel(squared_error, width)`, in place of the filter's own.
         solver: `auto`, or `pinv` for the paper's Algorithm 1.
         coordinates: For `adaptive-ckmmc`, an invertible function of the state. The random walk,
@@ -58,18 +65,21 @@ def make_filter(
         raise InputError(f"{name} takes no transition")
     if name != "adaptive-ckmmc" and not (coordinates is None and groups is None):
         raise InputError(f"{name} takes no coordinates or groups")
+    if kernel is not None and not callable(kernel):
+        raise InputError("kernel must be a function of the squared error and a width")
     if kernel is not None and name in ("ekf", "ukf", "wls"):
         raise InputError(f"{name} takes no kernel")
+    measure, wrapped = _as_pytree(measure, "measure"), as_angles(angles)
     if name == "wls":
-        return Snapshot(_as_pytree(measure))
+        return Snapshot(measure, wrapped)
     if name == "adaptive-ckmmc":
-        chart = None if coordinates is None else _as_pytree(coordinates)
-        together = None if groups is None else jnp.asarray(groups, float)
-        return AdaptiveFilter(_as_pytree(measure), chart, together, kernel or cauchy)
+        coordinates = None if coordinates is None else _as_pytree(coordinates, "coordinates")
+        together = None if groups is None else jnp.asarray(as_array(groups, "groups"), float)
+        return AdaptiveFilter(measure, coordinates, together, kernel or cauchy, wrapped)
     linearise, own_kernel = PAPER_FILTERS[name]
-    forecaster = Holt() if transition is None else Transition(_as_pytree(transition))
+    forecaster = Holt() if transition is None else Transition(_as_pytree(transition, "transition"))
     return KalmanFilter(
-        forecaster, _as_pytree(measure), linearise, kernel or own_kernel, SOLVERS[solver]
+        forecaster, measure, linearise, kernel or own_kernel, SOLVERS[solver], wrapped
     )
 
 
@@ -85,8 +95,14 @@ def make_params(
     for key in settings:
         if key in ("solver", "p0") or not applies(key, name):
             raise InputError(f"'{key}' is not among the parameters of {name}")
-    return as_params(resolved, process_cov, reading_cov)
+    return as_params(
+        resolved,
+        as_covariance(process_cov, "process_cov"),
+        as_covariance(reading_cov, "reading_cov", may_be_infinite=True),
+    )
 
 
-def _as_pytree(function: Function) -> Function:
+def _as_pytree(function: Function, name: str) -> Function:
+    if not callable(function):
+        raise InputError(f"{name} must be a function of the state, such as `lambda x: H @ x`")
     return Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -1,11 +1,13 @@
-"""Hints that make XLA's code for a CPU faster. They change no result."""
+"""What jdse asks of XLA: full precision, and hints for a CPU that change no result."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # These are no stable interface of XLA, so they are used only where they have been tested.
@@ -19,6 +21,17 @@ _TESTED_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 COMPILER_OPTIONS: dict[str, Any] = _TESTED_OPTIONS if _IS_TESTED else {}
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Ask for every bit in the function's products. A GPU would round float32 to TF32's ten."""
+
+    @wraps(function)
+    def precise(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **named)
+
+    return precise
 
 
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -16,7 +16,7 @@ Kernel = Callable[[Array, Array], Array]
 
 
 def cauchy(squared_error: Array, width: Array) -> Array:
-    return 1 / (1 + squared_error * (1 / width))  # Eq. 9
+    return _reciprocal(1 + squared_error * (1 / width))  # Eq. 9
 
 
 def gaussian(squared_error: Array, width: Array) -> Array:
@@ -49,12 +49,12 @@ class Mixture:
         return Mixture(self.kernel, self.widths, self.shares / peak)
 
     def weight(self, squared_error: Array) -> Array:
-        return -_elementwise_slope(self.similarity, squared_error)  # Eq. 34
+        return -_elementwise_derivative(self.similarity, squared_error)  # Eq. 34
 
     def curvature(self, squared_error: Array) -> Array:
-        """The slope of weight × error against the error. Newton's method uses it for the weight."""
-        slope = _elementwise_slope(self.weight, squared_error)
-        return self.weight(squared_error) + 2 * squared_error * slope
+        """The derivative of weight × error, which takes the weight's place in Newton's method."""
+        derivative = _elementwise_derivative(self.weight, squared_error)
+        return self.weight(squared_error) + 2 * squared_error * derivative
 
 
 class Criterion(NamedTuple):
@@ -64,5 +64,14 @@ class Criterion(NamedTuple):
     readings: Mixture
 
 
-def _elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:
+@jax.custom_jvp
+def _reciprocal(value: Array) -> Array:
+    """1 / value, whose derivatives of every order share the one division."""
+    return 1 / value
+
+
+_reciprocal.defjvps(lambda tangent, reciprocal, _: -tangent * reciprocal**2)
+
+
+def _elementwise_derivative(function: Callable[[Array], Array], at: Array) -> Array:
     return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jdse.errors import InputError, unknown
-from jdse.filters.solvers import SOLVERS
+from jdse.filters.regression.solvers import SOLVERS
 from jdse.filters.types import Params
 
 Settings = dict[str, Any]

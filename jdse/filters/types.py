@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -16,7 +15,7 @@ class Params(NamedTuple):
 
     Attributes:
         process_cov: Q, as a number, a diagonal or a matrix.
-        reading_cov: R, in the same forms.
+        reading_cov: R, in the same forms. A variance of 0 marks an exact reading.
         alpha: The spread of the sigma points.
         beta: The extra weight of the centre point in covariances.
         widths: One for each kernel.
@@ -48,8 +47,8 @@ class Reading(NamedTuple):
 
     Attributes:
         value: NaN where a reading is missing.
-        variance: Takes the place of `Params.reading_cov`. 0 marks an exact reading.
-        elapsed: The time since the last frame, in ordinary steps. The adaptive filter uses it.
+        variance: Takes the place of `Params.reading_cov`.
+        elapsed: The time since the last frame, in ordinary steps. It multiplies Q.
     """
 
     value: Float[Array, " m"]
@@ -92,9 +91,3 @@ class Info(NamedTuple):
             jnp.where(missing, 0, self.weight),
             jnp.where(missing, jnp.nan, self.residual),
         )
-
-
-def as_vector(values: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
-    vector = jnp.asarray(values)
-    chex.assert_rank(vector, 1)
-    return vector.astype(jnp.result_type(vector, float))

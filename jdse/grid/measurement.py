@@ -59,7 +59,7 @@ class Measurement:
     def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
         states = jnp.reshape(jnp.asarray(state), (len(state), -1))
         voltage = _rows(states, self.magnitude) * sine(self.phase(states))
-        current = self.admittance @ voltage
+        current = jnp.matmul(self.admittance, voltage, precision="highest")  # Not TF32, on a GPU.
 
         e, f = _rows(voltage, 2 * self.node), _rows(voltage, 2 * self.node + 1)
         a, b = _rows(current, 2 * self.port), _rows(current, 2 * self.port + 1)

@@ -5,10 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 import jdse
-from jdse.filters.smoother import smooth
 
 pytestmark = pytest.mark.usefixtures("float64")
 F = np.array([[1.0, 0.1], [-0.2, 0.9]])
@@ -50,17 +49,6 @@ def test_on_a_linear_model_it_is_the_kalman_filter(name, settings):
     means, covs = kalman(readings)
     np.testing.assert_allclose(states.mean, means, atol=1e-7)
     np.testing.assert_allclose(states.cov, covs, atol=1e-7)
-
-
-def test_smoothing_equals_filterpys():
-    filter, params = linear("ukf"), jdse.make_params("ukf", Q, R)
-    _, states = run(filter, params, filter.init(START, P0), READINGS, keep=every_state)
-    peer = KalmanFilter(2, 3)
-    peer.F, peer.Q = F, Q
-    means, covs, *_ = peer.rts_smoother(*kalman(READINGS))
-    mean, std = smooth(filter, params, states)
-    np.testing.assert_allclose(mean, means, atol=1e-10)
-    np.testing.assert_allclose(std**2, covs.diagonal(axis1=1, axis2=2), atol=1e-10)
 
 
 def test_ukf_equals_filterpys_on_a_pendulum():

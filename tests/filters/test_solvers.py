@@ -5,9 +5,9 @@ import pytest
 
 import jdse
 from jdse.filters.kernels import Criterion, Mixture, cauchy, gaussian
-from jdse.filters.linalg import forward_solve
-from jdse.filters.solvers import conjugate
-from jdse.filters.whiten import Regression
+from jdse.filters.regression.bfgs import Solution, Stop, maximise
+from jdse.filters.regression.linalg import forward_solve
+from jdse.filters.regression.whiten import Regression
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -15,14 +15,15 @@ pytestmark = pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("kernel", [cauchy, gaussian])
 def test_no_iteration_lowers_the_correntropy(kernel):
     mixture = Mixture(kernel, jnp.array([0.7, 2.5]), jnp.array([0.5, 0.5])).normalised()
-    solve, rng = jax.jit(conjugate), np.random.default_rng(1)
+    solve, rng = jax.jit(maximise), np.random.default_rng(1)
     for _ in range(20):
-        slope, innovation = rng.normal(size=(6, 15)) * 3, rng.standard_cauchy(15) * 2
-        regression = Regression(np.ones(6), np.eye(6), slope, None, innovation, None, np.ones(15))
-        path = np.array(
-            [solve(regression, Criterion(mixture, mixture), 0.0, k).z for k in range(30)]
+        jacobian, innovation = rng.normal(size=(6, 15)) * 3, rng.standard_cauchy(15) * 2
+        regression = Regression(
+            np.ones(6), np.eye(6), jacobian, None, innovation, *np.ones((2, 15))
         )
-        errors = np.hstack([path, innovation - path @ slope])
+        problem, start = (regression, Criterion(mixture, mixture)), Solution.at(np.zeros(6))
+        path = np.array([solve(*problem, np.eye(6), Stop(k, 0.0), start).z for k in range(30)])
+        errors = np.hstack([path, innovation - path @ jacobian])
         correntropy = (kernel(errors**2, 0.7) + kernel(errors**2, 2.5)).sum(axis=1)
         assert np.diff(correntropy).min() > -1e-12
         assert correntropy[-1] > correntropy[0]

@@ -118,7 +118,7 @@ def test_the_least_recently_used_entries_make_room(tmp_path):
 def test_another_process_loads_big_and_small_programs_that_call_lapack(folder):
     code = """
 import jax, numpy as np
-from jdse.filters.linalg import inverse
+from jdse.filters.regression.linalg import inverse
 from jdse.runtime.cache import use_compile_cache
 from jdse.runtime.programs import StoredJit
 use_compile_cache(True)

@@ -1,11 +1,11 @@
-"""Cholesky factors and solves. Factors are upper triangular: matrix = rootᵀ root."""
+"""Cholesky factors and solves. Factors are upper triangular: matrix = cholᵀ chol."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jdse.filters.compiling import as_one_kernel
+from jdse.filters.compiling import as_one_kernel, full_precision
 
 # Up to this order a compiled loop beats LAPACK, whose calls cost microseconds to set up.
 _LARGEST_SMALL = 40
@@ -15,7 +15,9 @@ VECTOR_LANES = 8
 def as_matrix(cov: Float[ArrayLike, "..."], like: Float[Array, " n"]) -> Float[Array, "n n"]:
     """A covariance given as a number, a diagonal or a matrix."""
     given = jnp.asarray(cov, like.dtype)
-    return given if given.ndim == 2 else diagonal(jnp.broadcast_to(given, like.shape))
+    if given.ndim == 2:
+        return (given + given.T) / 2  # So that a gradient is symmetric too.
+    return diagonal(jnp.broadcast_to(given, like.shape))
 
 
 def diagonal(entries: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -33,18 +35,29 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 @jax.custom_jvp
 def forward_solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """root⁻ᵀ right, so that resultᵀ result is rightᵀ matrix⁻¹ right."""
+    """chol⁻ᵀ right, so that resultᵀ result is rightᵀ matrix⁻¹ right."""
     if len(matrix) > _LARGEST_SMALL:
         return _solve_with_lapack(matrix, right)
     return lax.platform_dependent(matrix, right, cpu=_solve_by_rows, default=_solve_with_lapack)
 
 
 @forward_solve.defjvp
+@full_precision
 def _forward_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     return jax.jvp(_solve_with_lapack, primals, tangents)
 
 
+def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """matrix⁻¹ right, for a positive definite matrix."""
+    if len(matrix) <= _LARGEST_SMALL:
+        return inverse(matrix) @ right
+    lower = cholesky(matrix).T
+    half = lax.linalg.triangular_solve(lower, right.T, lower=True, transpose_a=True)
+    return lax.linalg.triangular_solve(lower, half, lower=True).T
+
+
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a positive definite matrix."""
     half = forward_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     return half.T @ half
 
@@ -62,7 +75,7 @@ def _solve_with_lapack(matrix: Array, right: Array) -> Array:
 
 
 def _solve_by_rows(matrix: Array, right: Array) -> Array:
-    """Factor [matrix, right] row by row, which leaves [root, root⁻ᵀ right]."""
+    """Factor [matrix, right] row by row, which leaves [chol, chol⁻ᵀ right]."""
     order, columns = right.shape
     padding = jnp.zeros((order, -(order + columns) % VECTOR_LANES), matrix.dtype)
     joined = jnp.hstack([_definite(matrix), right, padding])

@@ -1,0 +1,131 @@
+"""The iterated update: a robust fit of one frame, linearised again until the model agrees."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jdse.filters.kernels import Criterion, Mixture, quadratic
+from jdse.filters.model import Model
+from jdse.filters.regression.bfgs import Stop, anneal
+from jdse.filters.regression.linalg import cholesky, diagonal, forward_solve, gram, inverse
+from jdse.filters.regression.linearise import Linear, differentiate
+from jdse.filters.regression.whiten import Regression, whiten
+from jdse.filters.types import Function, Params, Reading
+
+_MOST_LINEARISATIONS = 20
+ANNEALING_STAGES = 5
+# By how many σ the linear model may miss: for the fit to stand, and for its weights to be kept.
+AGREED, NEARLY_AGREED = 0.05, 3.0
+
+
+class FrameModel(NamedTuple):
+    """A frame and its forecast, which is in terms of `coordinates(state)`, or else of the state."""
+
+    measure: Model
+    coordinates: Function | None
+    mixture: Mixture
+    params: Params
+    frame: Reading
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+    def criterion(self, prior_weight: float = 1.0) -> Criterion:
+        """Kernels for the readings only. The forecast answers for its errors by jumping."""
+        one = jnp.ones(1, self.mean.dtype)
+        return Criterion(Mixture(quadratic, one, prior_weight * one), self.mixture)
+
+    def with_noise(self, process_cov: Float[Array, "n n"]) -> "FrameModel":
+        return self._replace(cov=self.cov + process_cov)
+
+
+class Linearised(NamedTuple):
+    """The model as a regression, in which z stands for the state point + (z - at) @ to_state."""
+
+    regression: Regression
+    normal: Float[Array, "n n"]
+    to_white: Float[Array, "n n"]
+    to_state: Float[Array, "n n"]
+    point: Float[Array, " n"]
+    at: Float[Array, " n"]
+
+    def state(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.point + (z - self.at) @ self.to_state
+
+    def preconditioner(self, prior_weight: float = 1.0) -> Float[Array, "n n"]:
+        """The inverse of the information matrix, with every reading at full weight."""
+        return inverse(self.normal + diagonal(jnp.full_like(self.at, prior_weight)))
+
+
+class Fit(NamedTuple):
+    linearised: Linearised
+    z: Float[Array, " n"]
+    linearisation_error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def change_of_coordinates(
+    coordinates: Function | None, point: Array, rows: Array
+) -> tuple[Array, Array]:
+    """A state's coordinates, and small changes of them turned into changes of the state."""
+    if coordinates is None:
+        return point, rows
+    model = Model(coordinates, None, "coordinates", len(point))
+    value, jacobian = differentiate(model, point, jnp.eye(len(point), dtype=point.dtype))
+    return value, jnp.linalg.solve(jacobian.T, rows.T).T
+
+
+def linearise_at(model: FrameModel, point: Float[Array, " n"]) -> Linearised:
+    """The first-order expansion around a state, as in the iterated extended Kalman filter."""
+    chol = cholesky(model.cov)
+    to_white = forward_solve(model.cov, jnp.eye(len(chol), dtype=chol.dtype)).T
+    value, to_state = change_of_coordinates(model.coordinates, point, chol)
+    at = (value - model.mean) @ to_white
+    y_hat, jacobian = differentiate(model.measure, point, to_state)
+    regression = whiten(
+        model.mean, chol, Linear(y_hat - at @ jacobian, jacobian, None), model.frame
+    )
+    return Linearised(regression, gram(regression.jacobian), to_white, to_state, point, at)
+
+
+def iterated_fit(model: FrameModel, start: Fit) -> Fit:
+    """The maximum of the correntropy, found from the state of an earlier fit."""
+
+    def once_more(counted: tuple[Array, Fit]) -> tuple[Array, Fit]:
+        count, last = counted
+        linear = linearise_at(model, last.linearised.state(last.z))
+        afresh = last.linearisation_error > NEARLY_AGREED
+        stages = jnp.where(afresh, ANNEALING_STAGES, 0).astype(jnp.int32)
+        found = anneal(
+            linear.regression,
+            model.criterion(),
+            linear.preconditioner(),
+            Stop(model.params.max_iter * (stages + 1.0), model.params.tol),
+            start=jnp.where(afresh, 0, linear.at),
+            widening=1 + linear.regression.forecast_variance(),
+            stages=stages,
+        )
+        error = _linearisation_error(model, linear, found.z)
+        iterations, converged = last.iterations + found.iterations, found.converged
+        return count + 1, Fit(linear, found.z, error, iterations, converged & (error < AGREED))
+
+    def unsettled(counted: tuple[Array, Fit]) -> Array:
+        return (counted[0] < _MOST_LINEARISATIONS) & (counted[1].linearisation_error >= AGREED)
+
+    first = start._replace(linearisation_error=jnp.full_like(start.linearisation_error, jnp.inf))
+    return lax.while_loop(unsettled, once_more, (jnp.int32(0), first))[1]
+
+
+def _linearisation_error(model: FrameModel, linear: Linearised, z: Array) -> Array:
+    """The linear model's worst error at z, in σ, over the readings that count and the forecast."""
+    regression, state = linear.regression, linear.state(z)
+    residual = regression.residual(z)
+    missed = regression.in_sigmas(model.frame.value - model.measure(state)) - residual
+    worst = jnp.max(model.mixture.weight(regression.squared(residual)) * jnp.abs(missed))
+    if model.coordinates is None:
+        return worst
+    # The forecast's σ is the wider one, so an error in it counts for less.
+    off = (model.coordinates(state) - model.mean) @ linear.to_white - z
+    return jnp.maximum(worst, 0.1 * jnp.abs(off).max())

@@ -1,0 +1,137 @@
+"""Telling a sudden change of the state from bad readings.
+
+A real jump gets good readings rejected. So the frame is fitted again almost without the forecast,
+and the readings that this fit accepts are tested for a shift along each direction of the noise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jdse.filters.adaptive.iterated import (
+    ANNEALING_STAGES,
+    NEARLY_AGREED,
+    Fit,
+    FrameModel,
+    iterated_fit,
+)
+from jdse.filters.adaptive.process_noise import ProcessNoise, ScoreTest
+from jdse.filters.regression.bfgs import Stop, anneal
+from jdse.filters.regression.linalg import inverse
+from jdse.filters.regression.whiten import Regression
+
+_MOST_ROUNDS = 12
+_SNAPSHOT_PRIOR_WEIGHT = 1e-4
+_SNAPSHOT_WIDENING = 100.0
+# Directions whose scores have a squared correlation above this compete, and only the best is taken.
+_ALIKE = 0.02
+# What each jump must save in squared error, as a multiple of the threshold for proposing it.
+_PENALTY = 1.25
+
+
+class _Search(NamedTuple):
+    rounds: Int[Array, ""]
+    more: Bool[Array, ""]
+    last: Fit
+    jump_variance: Float[Array, " directions"]
+    best_value: Float[Array, ""]
+    best: tuple[Fit, Float[Array, " directions"]]
+
+
+def fit_with_jumps(model: FrameModel, noise: ProcessNoise, start: Fit) -> tuple[Fit, Array]:
+    """The best fit, and each direction's extra variance in it, by forward selection.
+
+    `model.cov` lacks the process noise.
+    """
+
+    def one_round(search: _Search) -> _Search:
+        extra = search.jump_variance
+        fit = iterated_fit(model.with_noise(noise.cov(extra)), search.last)
+        value = _penalised_correntropy(model, noise, fit, extra)
+        better = (value > search.best_value) | (search.rounds == 0)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (fit, extra), search.best)
+        size = _proposed_jumps(model, noise, fit)
+        more = jnp.any(size != 0) & (search.rounds + 1 < _MOST_ROUNDS)
+        value = jnp.maximum(value, search.best_value)
+        return _Search(search.rounds + 1, more, fit, extra + (2 * size) ** 2, value, best)
+
+    none, worst = jnp.zeros_like(noise.variance), jnp.array(-jnp.inf, start.z.dtype)
+    first = _Search(jnp.int32(0), jnp.bool_(True), start, none, worst, (start, none))
+    search = lax.while_loop(lambda search: search.more, one_round, first)
+    return search.best[0]._replace(iterations=search.last.iterations), search.best[1]
+
+
+def posterior_cov(regression: Regression, weight: Float[Array, " m"]) -> Float[Array, "n n"]:
+    """The inverse of the weighted information matrix."""
+    return inverse(regression.information(jnp.ones_like(regression.forecast), weight))
+
+
+def variance_factor(model: FrameModel, fit: Fit) -> Array:
+    """The readings' weighted mean squared residual, where it passes 1."""
+    regression = fit.linearised.regression
+    _, weight = regression.weights(model.criterion(), fit.z)
+    total = jnp.sum(jnp.where(jnp.isnan(model.frame.value), 0, weight))
+    return jnp.maximum(weight @ regression.residual(fit.z) ** 2 / jnp.maximum(total, 1), 1)
+
+
+def _penalised_correntropy(model: FrameModel, noise: ProcessNoise, fit: Fit, extra: Array) -> Array:
+    """Like twice a log posterior: the fit, less a penalty and an Occam factor for each jump."""
+    regression = fit.linearised.regression
+    similarity = model.mixture.similarity(regression.squared(regression.residual(fit.z)))
+    penalty = _PENALTY * model.params.jump**2 + jnp.log1p(extra / noise.variance)
+    value = similarity.sum() - fit.z @ fit.z - jnp.where(extra > 0, penalty, 0).sum()
+    return jnp.where(fit.linearisation_error < NEARLY_AGREED, value, -jnp.inf)
+
+
+def _proposed_jumps(
+    model: FrameModel, noise: ProcessNoise, fit: Fit
+) -> Float[Array, " directions"]:
+    """The least-squares size of the jump along each direction, or 0 where none is called for."""
+    regression, weight = fit.linearised.regression, _snapshot_weights(model, fit)
+    directions = noise.directions @ fit.linearised.to_white
+    cov = posterior_cov(regression, weight)
+    z = cov @ (regression.jacobian @ (weight * regression.innovation))
+    test = ScoreTest.of(directions, z, cov)
+
+    threshold = model.params.jump**2 * variance_factor(model, fit)
+    called_for = _leave_one_out_score(regression, weight, z, cov, test) > threshold
+    size = test.score / test.information
+    gain = size * test.score
+    # Of directions that explain as much, the one with more process noise is likelier.
+    log_odds = jnp.maximum(gain - jnp.log1p(size**2 / noise.variance), 1e-3 * gain)
+    log_odds = jnp.where(called_for, log_odds, 0)
+    overlap = (directions - test.followed) @ directions.T
+    alike = overlap**2 > _ALIKE * jnp.outer(test.information, test.information)
+    return jnp.where(called_for & (log_odds >= 0.99 * jnp.max(alike * log_odds, axis=1)), size, 0)
+
+
+def _snapshot_weights(model: FrameModel, fit: Fit) -> Float[Array, " m"]:
+    """The readings' weights in a fit of the frame almost without its forecast."""
+    regression, criterion = fit.linearised.regression, model.criterion(_SNAPSHOT_PRIOR_WEIGHT)
+    preconditioner = fit.linearised.preconditioner(_SNAPSHOT_PRIOR_WEIGHT)
+    stop = Stop(model.params.max_iter * (ANNEALING_STAGES + 1.0), 0.1)
+    found = anneal(
+        regression, criterion, preconditioner, stop, fit.z, _SNAPSHOT_WIDENING, ANNEALING_STAGES
+    )
+    return regression.weights(criterion, found.z)[1]
+
+
+def _leave_one_out_score(
+    regression: Regression, weight: Array, z: Array, cov: Array, test: ScoreTest
+) -> Float[Array, " directions"]:
+    """Each direction's squared score in σ, without whichever one reading supports it most.
+
+    So one bad reading never passes for a jump. Leaving it out is a rank-one downdate.
+    """
+    precision = jnp.finfo(z.dtype)
+    weighted = regression.jacobian * weight
+    leverage = jnp.sum((cov @ regression.jacobian) * weighted, axis=0)
+    own_information = weight * jnp.maximum(1 - leverage, precision.eps**0.5) + precision.tiny**0.5
+    shared = test.followed @ weighted
+    score = test.score[:, None] - shared * (weight * regression.residual(z) / own_information)
+    information = test.information[:, None] - shared**2 / own_information
+    is_real = information > precision.eps**0.4 * test.information[:, None]
+    return jnp.min(jnp.where(is_real, score**2 / information, 0), axis=1)

@@ -1,0 +1,1 @@
+"""The paper's five filters: `ekf`, `ukf`, and the three that maximise correntropy."""

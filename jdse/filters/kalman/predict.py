@@ -1,0 +1,66 @@
+"""Time updates: from one step's estimate to the next step's forecast.
+
+Each returns the forecast, and its covariance with the estimate, which smoothing needs. The process
+noise grows with the time elapsed.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jdse.filters.model import Model
+from jdse.filters.regression.linalg import as_matrix, cholesky, gram
+from jdse.filters.regression.linearise import Linearise
+from jdse.filters.types import Function, Params, State
+
+
+class HoltMemory(NamedTuple):
+    level: Float[Array, " n"]
+    trend: Float[Array, " n"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Holt:
+    """Holt's exponential smoothing, as a transition. Its two constants are in `Params`."""
+
+    def remember(self, mean: Float[Array, " n"]) -> HoltMemory:
+        return HoltMemory(mean, jnp.zeros_like(mean))
+
+    def predict(
+        self, params: Params, state: State, linearise: Linearise, elapsed: ArrayLike, inputs: Any
+    ) -> tuple[State, Array]:
+        old = state.memory
+        upsilon, theta = params.holt_level, params.holt_trend
+        level = upsilon * state.mean + (1 - upsilon) * (old.level + old.trend)  # Eq. 3
+        trend = theta * (level - old.level) + (1 - theta) * old.trend  # Eq. 4
+        # Eq. 2 is linear in the state, so Eq. 14 needs no sigma points.
+        jacobian = jnp.asarray(upsilon * (1 + theta))
+        cov = jacobian**2 * state.cov + elapsed * as_matrix(params.process_cov, level)
+        return State(level + trend, cov, HoltMemory(level, trend)), jacobian * state.cov
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Transition:
+    """Any function from one state to the next."""
+
+    function: Function
+
+    def remember(self, mean: Float[Array, " n"]) -> None:
+        return None
+
+    def predict(
+        self, params: Params, state: State, linearise: Linearise, elapsed: ArrayLike, inputs: Any
+    ) -> tuple[State, Array]:
+        chol, model = (
+            cholesky(state.cov),
+            Model(self.function, inputs, "transition", len(state.mean)),
+        )
+        linear = linearise(model, state.mean, chol, params)
+        process_cov = elapsed * as_matrix(params.process_cov, state.mean)
+        cov = gram(linear.cov_factor().T) + process_cov  # Eq. 14
+        return State(linear.value, cov, None), chol.T @ linear.jacobian

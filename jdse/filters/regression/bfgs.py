@@ -1,0 +1,167 @@
+"""Maximising the correntropy by the quasi-Newton method BFGS. No iteration goes downhill."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jdse.filters.compiling import as_one_kernel
+from jdse.filters.kernels import Criterion, cauchy, gaussian
+from jdse.filters.regression.whiten import Regression
+
+# Where the correntropy is flat, a step may change the weighted errors by this many σ. Longer ones
+# often pass over the maximum that Algorithm 1 would stop at.
+_TRUST_RADIUS = 0.3
+# A step teaches BFGS only if it met this share of the curvature that its weights stand for.
+_LEAST_CURVATURE = 0.2
+_MOST_SELF_SCALING = 1.3
+_ROUGH_TOLERANCE = 0.1
+
+
+class Solution(NamedTuple):
+    """The last iterate, and the one whose weights go into the covariance."""
+
+    z: Float[Array, " n"]
+    weighed_at: Float[Array, " n"]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+    @classmethod
+    def at(cls, start: Float[Array, " n"]) -> "Solution":
+        return cls(start, start, jnp.int32(0), jnp.bool_(False))
+
+    def unfinished(self, max_iter: ArrayLike) -> Array:
+        return ~self.converged & (self.iterations < max_iter)
+
+
+class Stop(NamedTuple):
+    """The squared step at which to stop: in the readings' σ and, if given, in the state's units."""
+
+    max_iter: ArrayLike
+    in_sigmas: ArrayLike
+    in_state: ArrayLike | None = None
+
+
+class _Iterate(NamedTuple):
+    """`step` is the last change of z, and `bound` the curvature of the lower bound along it."""
+
+    solution: Solution
+    residual: Float[Array, " m"]
+    inverse_hessian: Float[Array, "n n"]
+    gradient: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    step: Float[Array, " n"]
+    bound: Float[Array, ""]
+
+
+def anneal(
+    regression: Regression,
+    criterion: Criterion,
+    preconditioner: Float[Array, "n n"],
+    stop: Stop,
+    start: Float[Array, " n"],
+    widening: ArrayLike,
+    stages: ArrayLike,
+) -> Solution:
+    """Maximise with kernels that start wider by a factor, so that no good reading is locked out.
+
+    This is graduated non-convexity (Blake and Zisserman, 1987). The kernels narrow geometrically
+    in `stages` rough solves, before the last at their own width. All share `stop.max_iter`.
+    """
+
+    def stage(number: Array, last: Solution) -> Solution:
+        left = ((stages - number) / jnp.maximum(stages, 1)).astype(start.dtype)
+        scale = regression.kernel_scale * jnp.exp(-left * jnp.log(widening))
+        is_rough = number < stages
+        limits = Stop(
+            stop.max_iter - (stages - number) * (stop.max_iter // (stages + 1)),  # type: ignore[operator]
+            jnp.where(is_rough, _ROUGH_TOLERANCE, stop.in_sigmas),
+            None if stop.in_state is None else jnp.where(is_rough, jnp.inf, stop.in_state),
+        )
+        resumed = last._replace(converged=jnp.bool_(False))
+        arguments = regression._replace(kernel_scale=scale), criterion, preconditioner, limits
+        if criterion.readings.kernel not in (cauchy, gaussian):
+            # A user's kernel may hold operations that cannot be compiled as one.
+            return maximise(*arguments, resumed)
+        return as_one_kernel(maximise, *arguments, resumed)
+
+    regression = regression._replace(linearisation_residual=None)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(stages) + 1, stage, Solution.at(start))
+
+
+def maximise(
+    regression: Regression,
+    criterion: Criterion,
+    preconditioner: Float[Array, "n n"],
+    stop: Stop,
+    start: Solution,
+) -> Solution:
+    """From `start` to a maximum of Eq. 30. The preconditioner is the first inverse Hessian."""
+    prior, readings = criterion
+    tiny = jnp.finfo(start.z.dtype).tiny
+
+    def iterate(last: _Iterate) -> _Iterate:
+        z, squared = last.solution.z, regression.squared(last.residual)
+        prior_weight, weight = prior.weight(z**2), readings.weight(squared)
+        gradient = regression.jacobian @ (weight * last.residual) - prior_weight * z  # Eq. 32
+        inverse_hessian, direction = _updated(last, gradient)
+        effect = direction @ regression.jacobian
+
+        # The weights define a parabola that lies below the correntropy, so a step of up to twice
+        # the way to its top is safe. A longer one must be seen to gain.
+        rise = gradient @ direction
+        bound = prior_weight @ direction**2 + weight @ effect**2 + tiny
+        newton = prior.curvature(z**2) @ direction**2 + readings.curvature(squared) @ effect**2
+        safe = rise / (jnp.maximum(newton, bound / 2) + tiny)
+        bold = jnp.minimum(
+            rise / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
+        )
+        length = lax.cond(
+            bold > safe,
+            lambda: jnp.where(
+                gain(z, last.residual, bold * direction, bold * effect) > 0, bold, safe
+            ),
+            lambda: safe,
+        )
+
+        settled = length**2 * (effect @ effect) <= stop.in_sigmas
+        if stop.in_state is not None:
+            settled &= length**2 * jnp.sum((direction @ regression.chol) ** 2) <= stop.in_state
+        step = length * direction
+        solution = Solution(z + step, z + step, last.solution.iterations + 1, settled)
+        residual = last.residual - length * effect
+        return _Iterate(
+            solution, residual, inverse_hessian, gradient, direction, step, length**2 * bound
+        )
+
+    def gain(z: Array, residual: Array, step: Array, effect: Array) -> Array:
+        before, after = regression.squared(residual), regression.squared(residual - effect)
+        # An exact reading is weighed by least squares, and the others as if by their own kernel.
+        scale = regression.kernel_scale
+        by_kernel = (readings.similarity(after) - readings.similarity(before)) / (scale + tiny)
+        of_readings = jnp.where(scale > 0, by_kernel, effect * (2 * residual - effect))
+        return (
+            of_readings.sum() + (prior.similarity((z + step) ** 2) - prior.similarity(z**2)).sum()
+        )
+
+    zero = jnp.zeros_like(start.z)
+    first = _Iterate(start, regression.residual(start.z), preconditioner, zero, zero, zero, zero[0])
+    return lax.while_loop(lambda s: s.solution.unfinished(stop.max_iter), iterate, first).solution
+
+
+def _updated(last: _Iterate, gradient: Array) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """The inverse Hessian after the last step, and the next direction.
+
+    This is the BFGS update, with the self-scaling of Oren and Luenberger (1974).
+    """
+    s, y = last.step, last.gradient - gradient
+    uphill = gradient @ last.inverse_hessian
+    mapped, curvature = last.direction - uphill, s @ y
+    learns = curvature > _LEAST_CURVATURE * last.bound + jnp.finfo(s.dtype).tiny ** 0.5
+    rho = jnp.where(learns, 1 / curvature, 0)
+    expected = y @ mapped
+    scaling = jnp.where(learns, jnp.clip(curvature / expected, 1, _MOST_SELF_SCALING), 1)
+    u = rho * ((1 + rho * scaling * expected) / 2 * s - scaling * mapped)
+    inverse_hessian = scaling * last.inverse_hessian + jnp.outer(u, s) + jnp.outer(s, u)
+    return inverse_hessian, scaling * uphill + (s @ gradient) * u + (u @ gradient) * s
