@@ -18,7 +18,7 @@ from .filters.types import Info as Info
 from .filters.types import Params as Params
 from .filters.types import Reading as Reading
 from .filters.types import State as State
-from .io.example_files import write_example as write_example
+from .io.example.files import write_example as write_example
 from .io.tables import ReadOptions as ReadOptions
 from .paper.report.publish import reproduce as reproduce
 from .runtime.cluster import join_cluster as join_cluster

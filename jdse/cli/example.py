@@ -14,11 +14,14 @@ from jdse.cli.display import say
 )
 @click.option("--frames", default=96, help="Quarter hours to simulate.")
 @click.option("--seed", default=0, type=click.IntRange(0), help="Fixes the loads and the noise.")
-def example(output: str, frames: int, seed: int) -> None:
+@click.option(
+    "--eventful", is_flag=True, help="A day with a tap change, a tripped line and faulty meters."
+)
+def example(output: str, frames: int, seed: int, eventful: bool) -> None:
     """Write a small network, a day of readings and the truth."""
-    from jdse.io.example_files import write_example
+    from jdse.io.example.files import write_example
 
-    network, readings, *others = write_example(output, frames=frames, seed=seed)
+    network, readings, *others = write_example(output, frames=frames, seed=seed, eventful=eventful)
     say(f"Wrote {', '.join(path.name for path in (network, readings, *others))} to {output}. Try:")
     states, plot = Path(output) / "states.csv", Path(output) / "states.png"
     command = ["jdse", "estimate", network, readings, "-o", states, "--plot", plot]

@@ -1,6 +1,7 @@
 """What exact meters would read on a pandapower network as its loads change."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,13 @@ SIGNS = {
 UNITS = {"p": "mw", "q": "mvar", "i": "ka"}
 
 
-def exact_readings(net: Net, times: pd.DatetimeIndex, factors: np.ndarray) -> pd.DataFrame:
-    """A row per time and a column per meter. Loads scale by `factors`, and generators follow."""
+def exact_readings(
+    net: Net, times: pd.DatetimeIndex, factors: np.ndarray, operate: Callable[[Net, int], bool]
+) -> pd.DataFrame:
+    """A row per time and a column per meter. Loads scale by `factors`, and generators follow.
+
+    `operate` may change the network before each frame, and says whether it switched anything.
+    """
     import pandapower
 
     work = copy.deepcopy(net)
@@ -32,8 +38,9 @@ def exact_readings(net: Net, times: pd.DatetimeIndex, factors: np.ndarray) -> pd
         work.load["scaling"] = net.load["scaling"] * factor
         for kind in ("gen", "sgen") if demand.any() else ():
             work[kind]["scaling"] = net[kind]["scaling"] * np.average(factor, weights=demand)
+        is_new = operate(work, len(rows)) or not rows
         try:
-            pandapower.runpp(work, numba=False, max_iteration=30, recycle=reuse if rows else None)
+            pandapower.runpp(work, numba=False, max_iteration=30, recycle=None if is_new else reuse)
         except pandapower.LoadflowNotConverged:
             raise ComputationError(f"the power flow does not converge at {time}") from None
         results = _results(work)
@@ -44,7 +51,7 @@ def exact_readings(net: Net, times: pd.DatetimeIndex, factors: np.ndarray) -> pd
         for element in values.index
     ]
     table = pd.DataFrame(rows, columns=pd.MultiIndex.from_tuples(meters, names=METER_COLUMNS))
-    return table.dropna(axis=1).sort_index(axis=1)
+    return table.dropna(axis=1, how="all").sort_index(axis=1)
 
 
 def _results(net: Net) -> dict[tuple[str, str, str], pd.Series]:

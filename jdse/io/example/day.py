@@ -1,0 +1,110 @@
+"""A day as grids really have them: errors that last, forecasts, faulty meters and switching."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jdse.errors import InputError
+from jdse.io.example import metering, operation
+from jdse.io.example.faults import MeterFault, plant
+from jdse.io.example.switching import Change, planned, positions_table
+from jdse.io.networks.pandapower.library import Net
+
+# A forecast that is too high now is still so some hours later.
+_FORECAST_FRAMES = 48
+
+
+class Day(NamedTuple):
+    """`truth` is NaN where a bus has no supply. `positions` can be given to `estimate`."""
+
+    readings: pd.DataFrame
+    truth: pd.DataFrame
+    bad_readings: pd.DataFrame
+    faulty_meters: pd.DataFrame
+    positions: pd.DataFrame
+
+
+def make_day(
+    net: Net,
+    frames: int = 96,
+    seed: int = 0,
+    *,
+    noise: float = 1.0,
+    lasting: float = 0.5,
+    spikes: float = 0.01,
+    missing: float = 0.02,
+    metered: float = 1.0,
+    forecasts: bool = False,
+    angles: bool = False,
+    loading: float = 1.0,
+    scatter: float = 0.0,
+    set_points: float = 0.003,
+    impedance_error: float = 0.0,
+    faults: Sequence[str | MeterFault] = (),
+    switching: Sequence[str | Change] = (),
+) -> Day:
+    """Readings every 15 minutes, with the truth from pandapower. `net` is left unchanged.
+
+    Days with one seed share their loads, whatever their meters and their switching.
+
+    Args:
+        noise: The errors' true standard deviation, as a multiple of the stated one.
+        lasting: The share of each meter's variance that is a fixed offset and gain.
+        spikes: The share of readings that are off by 8 to 40 σ.
+        missing: The share of readings that are left out.
+        metered: The share of buses with meters, which are those of `make_recording`. Infeeds and
+            the busbars behind their transformers always have them.
+        forecasts: The other buses have forecasts of P and Q, with a lasting error of 30 %.
+        angles: Every fourth bus has a phasor unit, if it has meters.
+        loading: Multiplies every load, and generators follow.
+        scatter: Each load is also out by a factor of its own, whose logarithm has this σ.
+        set_points: By how much the voltage set points wander, as a σ in p.u.
+        impedance_error: The relative σ by which the lines' R differs from that in `net`. For X it
+            is 0.4 times that, and for C 0.6 times.
+        faults: Each a `MeterFault`, or just its kind.
+        switching: Each a `Change`, or `tap`, `trip`, `shunt` or `coupler` for one at random.
+    """
+    shares = {"lasting": lasting, "spikes": spikes, "missing": missing, "metered": metered}
+    for name, share in shares.items():
+        if not 0 <= share <= 1:
+            raise InputError(f"{name} is a share between 0 and 1, not {share}")
+    streams = np.random.default_rng(seed).spawn(7)
+    load_rng, level_rng, line_rng, switch_rng, place_rng, error_rng, fault_rng = streams
+
+    times = operation.frame_times(frames)
+    factors = loading * operation.load_factors(net, times, False, load_rng)
+    factors *= np.exp(scatter * load_rng.standard_normal(len(net.load)))
+    moves = operation.set_point_moves(net, frames, set_points, level_rng)
+    changes = planned(net, switching, frames, switch_rng)
+    built = operation.as_built(net, impedance_error, line_rng)
+    exact, truth = operation.power_flows(built, times, factors, moves, changes)
+
+    exact = exact.loc[:, metering.fully_metered(exact)]
+    meters = exact.columns.to_frame(index=False)
+    quantity = meters["measurement_type"].to_numpy()
+    places = metering.metered_buses(net, metered, place_rng)
+    is_meter = np.isin(metering.meter_buses(net, meters), places) & (angles | (quantity != "va"))
+    is_power = np.isin(quantity, ["p", "q"]) & (meters["element_type"] == "bus").to_numpy()
+    is_forecast = forecasts & ~is_meter & is_power & (exact.abs().max().to_numpy() > 1e-9)
+
+    std = metering.standard_deviations(exact)
+    std[is_forecast] = metering.forecast_deviations(exact.loc[:, is_forecast])
+    sigmas = metering.meter_errors(exact.to_numpy(), lasting, error_rng)
+    gross = error_rng.uniform(*metering.SPIKE_SIGMAS, exact.shape)
+    gross *= error_rng.choice([-1, 1], exact.shape) * (error_rng.random(exact.shape) < spikes)
+    present = is_forecast | (is_meter & (error_rng.random(exact.shape) >= missing))
+    shape = frames, int(is_forecast.sum())
+    sigmas[:, is_forecast] = operation.wander(shape, _FORECAST_FRAMES, error_rng)
+    gross[:, is_forecast] = 0
+
+    values = exact + std * (noise * sigmas + gross)
+    metered_part = values.loc[:, is_meter], exact.loc[:, is_meter], std[is_meter]
+    faulty_values, spoilt, faulty = plant(faults, *metered_part, fault_rng)
+    read, is_bad = values.to_numpy(copy=True), gross != 0
+    read[:, is_meter] = faulty_values
+    is_bad[:, is_meter] |= spoilt
+    values = pd.DataFrame(read, exact.index, exact.columns)
+    readings, bad = metering.long_tables(values, std, present, is_bad)
+    return Day(readings, truth, bad, faulty, positions_table(changes, exact.index))
