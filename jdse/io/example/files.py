@@ -27,8 +27,8 @@ def write_example(
 
     Returns their paths in that order. Files that are already there are never replaced.
 
-    An `eventful` day has a tap change, a tripped line and three faulty meters. Two more files
-    then follow, which list those meters and the switching.
+    An `eventful` day has a tap change, a line whose trip overloads another, and three faulty
+    meters. Two more files then follow, which list those meters and the switching.
     """
     limits.require_at_most(frames, limits.STEPS, "frames")
     paths = [checked_path(folder) / name for name in (_EVENTFUL_NAMES if eventful else _NAMES)]
@@ -37,6 +37,9 @@ def write_example(
     make_folder(Path(folder))
     check_outputs(paths, [])
     net = example_network()
+    if eventful:
+        # The rating of a weak span, which the evening's load passes once the ring is open.
+        net.line.loc[3, "max_i_ka"] = 0.24
     tables = _eventful_day(net, frames, seed) if eventful else make_recording(net, frames, seed)
     with staged(*paths) as (network_draft, *table_drafts), quietly():
         import pandapower
@@ -51,9 +54,9 @@ def _eventful_day(net: Net, frames: int, seed: int) -> tuple[pd.DataFrame, ...]:
     def at(hour: float) -> int:
         return int(frames * hour / 24)
 
-    switching = [Change(at(7), "tap", "trafo", 0, -4), Change(at(14.5), "status", "line", 1, 0)]
+    switching = [Change(at(7), "tap", "trafo", 0, -3), Change(at(14.5), "status", "line", 0, 0)]
     faults = [
-        MeterFault("stuck", ("p", "line", 0, "from"), at(4)),
+        MeterFault("stuck", ("p", "line", 3, "from"), at(4)),
         MeterFault("reversed", ("p", "line", 8, "from"), at(10), at(18)),
         MeterFault("ratio", ("p", "bus", 3, ""), at(17), size=1.5),
     ]

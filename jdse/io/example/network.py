@@ -23,4 +23,7 @@ def example_network() -> Net:
         pp.create_loads(net, [ring[1], ring[3], *town[1:]], p_mw=power, q_mvar=0.3 * power)
         pp.create_gen(net, ring[3], p_mw=20, vm_pu=1.01)
         pp.create_sgen(net, town[3], p_mw=1.5)
+    names = net.bus["name"]
+    net.line["name"] = net.line["from_bus"].map(names) + " - " + net.line["to_bus"].map(names)
+    net.trafo["name"] = "Town transformer"
     return net
