@@ -1,0 +1,40 @@
+"""Arithmetic on stacks of 2×2 blocks, written out so that it fuses into one loop."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+Blocks = Float[Array, "... 2 2"]
+
+
+def take(table: Array, places: Int[Array, "..."]) -> Array:
+    return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(table: Array, places: Int[Array, "..."], values: Array) -> Array:
+    return table.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_at(table: Array, places: Int[Array, "..."], values: Array) -> Array:
+    return table.at[places].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed(values: Array, places: Int[Array, " k"], count: int) -> Array:
+    return add_at(jnp.zeros((count, *values.shape[1:]), values.dtype), places, values)
+
+
+def times(left: Blocks, right: Float[Array, "... 2 k"]) -> Float[Array, "... 2 k"]:
+    return left[..., :, :1] * right[..., :1, :] + left[..., :, 1:] * right[..., 1:, :]
+
+
+def inverse_root(block: Blocks, least: Float[Array, "... 2"]) -> Blocks:
+    """C⁻¹, where block = C Cᵀ with C lower triangular. No pivot is taken to be below `least`."""
+    first = _inverse_sqrt(jnp.maximum(block[..., 0, 0], least[..., 0]))
+    below = block[..., 1, 0] * first
+    second = _inverse_sqrt(jnp.maximum(block[..., 1, 1] - below**2, least[..., 1]))
+    entries = [first, jnp.zeros_like(first), -below * first * second, second]
+    return jnp.stack(entries, axis=-1).reshape(block.shape)
+
+
+def _inverse_sqrt(pivot: Array) -> Array:
+    """0 for an unknown on which nothing bears, such as padding."""
+    return jnp.where(pivot == 0, 0, 1 / jnp.sqrt(jnp.where(pivot == 0, 1, pivot)))

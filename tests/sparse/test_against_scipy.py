@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+from jdse.sparse import factorise, make_design, selected_inverse, solve
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def least_squares(nodes, seed=0, decades=0):
+    """A row for each node of a meshed tree, which touches its neighbours, and a dense copy."""
+    rng = np.random.default_rng(seed)
+    start = np.r_[np.arange(1, nodes), rng.integers(nodes, size=nodes // 5)]
+    end = np.maximum(start - rng.integers(1, 9, len(start)), 0)
+    links = sparse.coo_array((np.ones(len(start)), (start, end)), (nodes, nodes))
+    row, column = (
+        sparse.csr_array(links + links.T + sparse.eye_array(nodes)).sorted_indices().nonzero()
+    )
+    terms = rng.standard_normal((len(row), 2, 2)) + 6 * (row == column)[:, None, None] * np.eye(2)
+    weights = 10 ** rng.uniform(0, decades, (nodes, 2, 1)) * np.eye(2)
+    dense = np.zeros((nodes, 2, nodes, 2))
+    dense[row, :, column, :] = terms
+    right = rng.standard_normal((nodes, 2, 3))
+    return (make_design(row, column, nodes), terms, weights, right), dense.reshape(2 * nodes, -1)
+
+
+@jax.jit
+def solved(design, terms, weights, right):
+    factor = factorise(design.plan, design.gain(terms, weights))
+    inverse = selected_inverse(design.plan, factor)
+    return solve(design.plan, factor, right), design.covariances(terms, inverse, len(weights))
+
+
+@pytest.mark.parametrize("nodes", [1, 7, 300])
+def test_solves_and_covariances_are_scipys(nodes):
+    problem, dense = least_squares(nodes, decades=2)
+    design, _, weights, right = problem
+    assert (len(design.plan.levels) > 0) == (nodes == 300)
+    gain = dense.T @ linalg.block_diag(*weights) @ dense
+    x, covariances = solved(*problem)
+    expected = linalg.solve(gain, right.reshape(-1, 3))
+    np.testing.assert_allclose(x.reshape(-1, 3), expected, atol=1e-11)
+    full = (dense @ linalg.inv(gain) @ dense.T).reshape(nodes, 2, nodes, 2)
+    np.testing.assert_allclose(covariances, np.einsum("iaib->iab", full), atol=1e-11)
+
+
+@pytest.mark.parametrize("decades", [8, 12, 20])
+def test_an_ill_conditioned_solve_has_a_small_backward_error(decades):
+    problem, dense = least_squares(300, decades=decades)
+    *_, weights, right = problem
+    gain = dense.T @ linalg.block_diag(*weights) @ dense
+    assert np.linalg.cond(gain) > 10.0 ** min(decades - 1, 15)
+    x, covariances = solved(*problem)
+    x, scale = x.reshape(-1, 3), np.sqrt(gain.diagonal())[:, None]
+    error = (gain @ x - right.reshape(-1, 3)) / scale
+    assert np.abs(error).max() < 1e-12 * np.abs(x * scale).max()
+    if decades <= 12:
+        # J is square, so J A⁻¹ Jᵀ is W⁻¹.
+        product = np.einsum("iaa,iaa->ia", covariances, weights)
+        np.testing.assert_allclose(product, 1, atol=10.0 ** (decades - 14))
+
+
+def test_padding_changes_nothing():
+    problem, _ = least_squares(300)
+
+    def padded(array):
+        widths = [(0, 5)] + [(0, 0)] * (array.ndim - 1)
+        return np.pad(array, widths)
+
+    design, *rest = jax.tree.map(padded, problem)
+    plan = design.plan._replace(top_slots=np.pad(problem[0].plan.top_slots, (0, 5)))
+    design = design._replace(plan=plan, pairs=np.pad(problem[0].pairs, [(0, 0), (0, 5)]))
+    for found, expected in zip(solved(design, *rest), solved(*problem), strict=True):
+        np.testing.assert_allclose(found[:300], expected, atol=1e-13)
+        assert not found[300:].any()
+
+
+def test_it_runs_under_vmap():
+    (design, terms, weights, right), _ = least_squares(300)
+    both = jax.vmap(solved, (None, None, 0, None))(
+        design, terms, jnp.stack([weights, 4 * weights]), right
+    )
+    np.testing.assert_allclose(both[0][0], solved(design, terms, weights, right)[0], atol=1e-13)
+    np.testing.assert_allclose(both[1][0], 4 * both[1][1], atol=1e-13)
+
+
+def test_it_lowers_for_cuda_without_callbacks():
+    text = solved.trace(*least_squares(300)[0]).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.scatter" in text
+    assert "callback" not in text
+    assert "lapack" not in text
