@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -17,7 +19,23 @@ class JdseWarning(UserWarning):
     """The work went on, but something was skipped or looks wrong."""
 
 
+_KEPT: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """A list that gets a copy of each warning, whatever the user's filters let through."""
+    kept: list[str] = []
+    token = _KEPT.set(kept)
+    try:
+        yield kept
+    finally:
+        _KEPT.reset(token)
+
+
 def warn(message: str) -> None:
+    if (kept := _KEPT.get()) is not None:
+        kept.append(message)
     warnings.warn(message, JdseWarning, stacklevel=3)
 
 

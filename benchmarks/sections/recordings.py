@@ -12,13 +12,12 @@ from benchmarks.plan import Plan
 from benchmarks.recorded import repeated, rmse
 from benchmarks.report import pair, table
 from benchmarks.timing import Contender, Lap, race, timed
-from jdse.estimation.problem import load_problem
-from jdse.estimation.tracking import follow
+from jdse.estimation.estimation import fit
+from jdse.estimation.loading import load_inputs
 from jdse.filters.settings import resolve
 from jdse.io.example import make_recording
 from jdse.io.networks.pandapower.library import Net, named_net
 from jdse.runtime.devices import Machine, computing
-from jdse.runtime.progress import silent
 
 _ABOUT = """\
 Recordings from `make_recording`, with spikes, gaps, a biased meter and a drop in load. Times \
@@ -29,8 +28,8 @@ power-grid-model cannot convert a network with generators, so it gets the branch
 and a load of unknown power at each bus. It has no sensor for an angle or for a current's \
 magnitude alone, so it goes without those readings, and it rejects no bad data. An RMSE is nan \
 where a frame has no estimate."""
-_HEADER = ("estimator", "frames", "solved", "ms a frame", "time over adaptive-ckmmc's")
-_DEFAULT, _LARGE_GRID = "adaptive-ckmmc", 100
+_HEADER = ("estimator", "frames", "solved", "ms a frame", "time over sparse-ckmmc's")
+_DEFAULT, _LARGE_GRID = "sparse-ckmmc", 100
 
 
 def report(plan: Plan) -> Iterator[str]:
@@ -72,9 +71,9 @@ def _rows(net: Net, plan: Plan, machine: Machine) -> Iterator[tuple[object, ...]
 
 
 def _following(net: Net, readings: pd.DataFrame, name: str, machine: Machine) -> Contender:
-    problem = load_problem(net, readings)
-    frames = len(problem.recording.times)
-    work = timed(lambda: follow(problem, name, resolve(name), False, machine, silent), frames)
+    grid, recording = load_inputs(net, readings)
+    frames = len(recording.times)
+    work = timed(lambda: fit(grid, recording, name, resolve(name), False, machine), frames)
     first = work()
     estimate = jdse.estimate(net, readings, name, device=machine.platform)
     result = estimate.states, int(np.sum(estimate.frames["converged"]))

@@ -6,6 +6,7 @@ import click
 
 from jdse.cli import options
 from jdse.cli.display import aligned
+from jdse.errors import listed
 from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 @click.command(epilog="\b\nExample:\n  jdse check network.json readings.csv")
 @click.argument("network")
 @click.argument("readings", required=False)
+@options.positions
 @options.reading
 @options.cache
 def check(network: str, readings: str | None, cache: bool, **job: Any) -> None:
@@ -40,5 +42,8 @@ def _report(found: "Check") -> str:
         "Skipped": skipped or ["nothing"],
         "Looks wrong": found.warnings or ["nothing"],
         "Observability": found.observability or ["every bus is observable in every frame"],
+        "Critical meters, which no other reading can check": [
+            listed(found.critical["meter"], 20) or "none"
+        ],
     }
     return "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items())

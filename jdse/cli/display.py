@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from threading import Event, Lock, Thread
 
 import click
 from tqdm import tqdm
@@ -10,7 +11,7 @@ from tqdm import tqdm
 from jdse.runtime.progress import Progress, silent
 
 _BAR = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  {desc}"
-_SECONDS_BETWEEN_LOG_LINES = 5
+_SECONDS_BETWEEN_LOG_LINES, _QUIET_SECONDS = 5, 15
 
 
 def say(message: str) -> None:
@@ -21,27 +22,46 @@ def say(message: str) -> None:
 
 @contextmanager
 def progress_bar(shown: bool = True) -> Iterator[Progress]:
-    """A bar on a terminal, and a line now and then in a log. It starts at the first report."""
+    """A bar on a terminal, and a line now and then in a log. It starts at the first report.
+
+    Its clock runs on between reports, so that loading and compiling show too.
+    """
     bars: list[tqdm] = []
-    on_terminal = sys.stderr.isatty()
+    on_terminal, ended, lock = sys.stderr.isatty(), Event(), Lock()
     next_line_at = 0.0
 
-    def report(done: float, total: float, note: str) -> None:
+    def draw() -> None:
         nonlocal next_line_at
+        bar = bars[0]
+        elapsed = bar.format_dict["elapsed"]
+        # Bad input is found while loading, and its error should be the log's only line.
+        is_early = bar.desc.startswith("loading") and elapsed < _QUIET_SECONDS
+        with lock:
+            if on_terminal:
+                bar.refresh()
+            elif elapsed >= next_line_at and not is_early:
+                next_line_at = elapsed + _SECONDS_BETWEEN_LOG_LINES
+                click.echo(str(bar), err=True)
+
+    def tick() -> None:
+        while not ended.wait(1):
+            draw()
+
+    def report(done: float, total: float, note: str) -> None:
         if not bars:
             hidden = {} if on_terminal else {"delay": float("inf")}
             bars.append(tqdm(total=total, initial=done, bar_format=_BAR, leave=False, **hidden))
-        bar = bars[0]
-        bar.total, bar.n, bar.desc = total, done, note
-        if on_terminal:
-            bar.refresh()
-        elif (elapsed := bar.format_dict["elapsed"]) >= next_line_at:
-            next_line_at = elapsed + _SECONDS_BETWEEN_LOG_LINES
-            click.echo(str(bar), err=True)
+            clock.start()
+        bars[0].total, bars[0].n, bars[0].desc = total, done, note
+        draw()
 
+    clock = Thread(target=tick, daemon=True)
     try:
         yield report if shown else silent
     finally:
+        ended.set()
+        if clock.is_alive():
+            clock.join()
         for bar in bars:
             bar.close()
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jdse.cli import options
-from jdse.cli.display import aligned, progress_bar, say
+from jdse.cli.display import progress_bar, say
 from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
@@ -22,9 +22,13 @@ _WORST_METERS = 8
 @click.option(
     "--filter",
     metavar="NAME",
-    help="adaptive-ckmmc (the default), wls, ekf, ukf, mcc-ukf, ckmc-ukf or ckmmc-ukf.",
+    help="sparse-ckmmc (the default), wls, or a dense one: adaptive-ckmmc, ekf, ukf, mcc-ukf, "
+    "ckmc-ukf or ckmmc-ukf.",
 )
 @click.option("--flags", metavar="FLAGS.csv", help="Write the suspect readings.")
+@click.option("--bad-meters", metavar="FILE", help="Write each faulty meter, and its fault.")
+@options.positions
+@click.option("--events", metavar="FILE", help="Write the changes that were found, and not told.")
 @click.option("--undetermined", metavar="FILE", help="Write the unobservable times and buses.")
 @click.option("--smooth", is_flag=True, help="Use the later readings too.")
 @click.option("--plot", metavar="FILE", help="Plot the voltages and the flagged readings.")
@@ -38,6 +42,8 @@ def estimate(
     readings: str | None,
     output: str,
     flags: str | None,
+    bad_meters: str | None,
+    events: str | None,
     undetermined: str | None,
     plot: str | None,
     cache: bool,
@@ -49,12 +55,13 @@ def estimate(
     READINGS is a CSV, Excel or Parquet table; without it, the network's own measurement table.
     """
     from jdse.estimation import estimation
+    from jdse.estimation.faults import bad_meters_file
     from jdse.io.output import check_outputs, staged, write_table
     from jdse.io.text import checked_path
     from jdse.plots.files import check_plot_path, save_figure
 
-    outputs = (output, flags, undetermined, plot)
-    inputs = (network, readings, job["meters"], *job["params"])
+    outputs = (output, flags, bad_meters, events, undetermined, plot)
+    inputs = (network, readings, job["meters"], job["positions"], *job["params"])
     for path in filter(None, outputs + inputs):
         checked_path(path)
     check_outputs(outputs, inputs)
@@ -67,9 +74,11 @@ def estimate(
         )
 
     with staged(*outputs) as (*table_drafts, plot_draft):
-        for name, draft in zip(("states", "flags", "undetermined"), table_drafts, strict=True):
+        names = "states", "flags", "bad_meters", "events", "undetermined"
+        for name, draft in zip(names, table_drafts, strict=True):
             if draft:
-                write_table(getattr(result, name), draft)
+                table = getattr(result, name)
+                write_table(bad_meters_file(table) if name == "bad_meters" else table, draft)
         if plot_draft:
             from jdse.plots.voltages import plot_estimate
 
@@ -78,26 +87,22 @@ def estimate(
 
 
 def _summary(result: "Estimate") -> str:
+    from jdse.estimation.faults import fault_sentences
+
     frames, meters = result.frames, result.bad_meters
     total = (
         f"{result.filter}: {_count(len(frames), 'frame')}, "
         f"{_count(frames['readings'].sum(), 'reading')}, "
         f"{frames['flagged'].sum():,} flagged"
     )
-    if meters.empty:
-        return total
-    rows = [
-        (meter.meter, _fault(meter), f"{meter.flagged} of {meter.readings}")
-        for meter in meters.head(_WORST_METERS).itertuples()
-    ]
-    return f"{total}\n{aligned(('worst meters', 'fault', 'flagged'), rows, text_columns=2)}"
+    if "chi2" in frames:
+        tested = frames["p_value"].dropna()
+        total += (
+            f"; the χ² test fails at 1 % in {(tested < 0.01).sum():,} of {len(tested):,} frames"
+        )
+    worst = fault_sentences(meters.head(_WORST_METERS))
+    return "\n  ".join([total + "\nworst meters:" * bool(worst), *worst])
 
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _fault(meter: Any) -> str:
-    if meter.fault == "bias":
-        return f"lasting bias of {meter.sigma:+.1f} σ, from {meter.first} to {meter.last}"
-    return f"{meter.fault}, up to {abs(meter.sigma):.1f} σ"

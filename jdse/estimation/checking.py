@@ -1,19 +1,24 @@
 """What a network and a recording were understood to be, without filtering."""
 
 import warnings
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from jdse.errors import JdseWarning
+from jdse.estimation.caveats import undetermined_messages
 from jdse.estimation.diagnosis import mistakes_in_a_sample
-from jdse.estimation.problem import load_problem, unused_readings
-from jdse.estimation.result import by_bus, undetermined_messages
-from jdse.grid.network import DEAD, Role
+from jdse.estimation.fitted import by_bus
+from jdse.estimation.loading import load_inputs, require_readings
+from jdse.estimation.sparse.estimator import told_stretches
+from jdse.grid.channels import channels
+from jdse.grid.network import DEAD, Grid, Role
 from jdse.grid.observability import Observability
+from jdse.grid.recording import METER_COLUMNS, Recording, meter_names
 from jdse.io.networks import NetworkSource
-from jdse.io.readings import ReadOptions
+from jdse.io.readings import ReadOptions, with_every
 from jdse.io.tables import TableSource
 from jdse.runtime.devices import computing
 
@@ -29,6 +34,7 @@ class Check:
         warnings: What looks wrong.
         undetermined: For each bus that the readings do not always determine, in how many frames.
         observability: The same in words, with the times.
+        critical: The meters that no other reading can check, even when all of them are read.
     """
 
     counts: dict[str, int]
@@ -39,6 +45,7 @@ class Check:
     warnings: list[str]
     undetermined: pd.Series
     observability: list[str]
+    critical: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def check(
@@ -46,19 +53,23 @@ def check(
     readings: TableSource | None = None,
     *,
     meters: TableSource | None = None,
+    positions: TableSource | None = None,
+    every: str | None = None,
     options: ReadOptions | None = None,
 ) -> Check:
     """Read a network and a recording as `estimate` would, and report on them."""
     with warnings.catch_warnings(record=True) as caught, computing(device="cpu"):
         warnings.simplefilter("always", JdseWarning)
-        problem = load_problem(network, readings, meters, options, quiet_on_skips=True)
-        mistakes = mistakes_in_a_sample(problem)
-        grid, recording, summed = problem.grid, problem.recording, problem.channels
-        sight = Observability(grid, zero_injections=True)
-        undetermined = sight.undetermined(problem.measure, np.isfinite(summed.values))
+        grid, recording = load_inputs(
+            network, readings, meters, positions, with_every(options, every)
+        )
+        undetermined, is_critical, unused = _observed(grid, recording)
+        require_readings(recording, unused)
+        mistakes = mistakes_in_a_sample(grid, recording)
 
+    critical = recording.meters[is_critical].reset_index(drop=True)
     kinds = recording.meters.assign(meters=1, readings=np.isfinite(recording.values).sum(axis=0))
-    frames_by_bus = pd.Series(by_bus(grid, undetermined).sum(axis=0), grid.buses.index)
+    frames_by_bus = pd.Series(undetermined.sum(axis=0), grid.buses.index)
     return Check(
         counts={
             "buses": len(grid.buses),
@@ -67,14 +78,36 @@ def check(
             "slacks": int((grid.role == Role.SLACK).sum()),
             "branches": len(grid.ends.drop_duplicates(["element_type", "element"])),
             "frames": len(recording.times),
+            **({"positions": len(recording.positions)} if len(recording.positions) else {}),
         },
         first_time=recording.times[0],
         last_time=recording.times[-1],
         meters=kinds.groupby(["measurement_type", "element_type"], as_index=False)[
             ["meters", "readings"]
         ].sum(),
-        skipped=unused_readings(recording, summed),
+        skipped=recording.skipped | dict(unused),
         warnings=[str(each.message) for each in caught if each.category is JdseWarning] + mistakes,
         undetermined=frames_by_bus[frames_by_bus > 0],
-        observability=undetermined_messages(grid, recording.times, undetermined),
+        observability=undetermined_messages(grid.buses.index, recording.times, undetermined),
+        critical=critical.assign(meter=meter_names(critical))[["meter", *METER_COLUMNS]],
     )
+
+
+def _observed(grid: Grid, recording: Recording) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
+    """Each frame's undetermined buses, the meters that are ever critical, and unused readings."""
+    undetermined, is_critical = [], np.zeros(len(recording.meters), bool)
+    unused: Counter[str] = Counter()
+    ever_read = np.isfinite(recording.values).any(axis=0)
+    for frames, positions in told_stretches(recording, grid.positions):
+        if not np.array_equal(positions, grid.positions):
+            grid = grid.switchgear.grid_at(positions)
+        read = channels(grid, recording.cut(frames))
+        observability = Observability(
+            grid, read.meters, read.port_node, read.port_admittance, grid.idle
+        )
+        present = np.isfinite(read.values)
+        undetermined.append(by_bus(grid, observability.undetermined(present), False))
+        metered = np.isin(np.arange(len(read.leader)), read.of_meter[ever_read])
+        is_critical |= np.append(observability.critical(metered), False)[read.of_meter] & ever_read
+        unused.update(read.unused)
+    return np.concatenate(undetermined), is_critical, unused

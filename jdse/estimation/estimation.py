@@ -1,28 +1,28 @@
 """From a network and a recording to states."""
 
+import os
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 
 import numpy as np
 
-from jdse.errors import ComputationError, InputError, listed, warn
+from jdse.errors import InputError, kept_warnings, warn
+from jdse.estimation.caveats import caveats, dead_bus_messages
 from jdse.estimation.diagnosis import diagnose
-from jdse.estimation.problem import Problem, load_problem
-from jdse.estimation.residuals import Residuals, mostly_flagged
-from jdse.estimation.result import Estimate, spans, undetermined_messages
-from jdse.estimation.tracking import follow
-from jdse.filters.driver import Track
+from jdse.estimation.filter_choice import SPARSE_FILTERS, choose_one
+from jdse.estimation.fitted import Fitted
+from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings, warn_of_unused
+from jdse.estimation.result import Estimate
+from jdse.estimation.sparse.estimator import SparseEstimator
 from jdse.filters.settings import Settings
-from jdse.grid.network import DEAD
-from jdse.grid.observability import Observability
-from jdse.io.filter_choice import choose
+from jdse.grid.network import Grid
+from jdse.grid.recording import Recording
 from jdse.io.networks import NetworkSource
 from jdse.io.params import ParamsSource
-from jdse.io.readings import ReadOptions
+from jdse.io.readings import ReadOptions, with_every
 from jdse.io.tables import TableSource
-from jdse.runtime.devices import computing
+from jdse.runtime.devices import Machine, computing
 from jdse.runtime.progress import Progress, silent
-
-DEFAULT_FILTER = "adaptive-ckmmc"
 
 
 def estimate(
@@ -32,6 +32,8 @@ def estimate(
     *,
     smooth: bool = False,
     meters: TableSource | None = None,
+    positions: TableSource | None = None,
+    every: str | None = None,
     params: ParamsSource | Sequence[ParamsSource] | None = None,
     settings: Mapping[str, object] | None = None,
     options: ReadOptions | None = None,
@@ -45,63 +47,66 @@ def estimate(
     Args:
         network: A name, a path or a pandapower net.
         readings: A path or a DataFrame. If left out, the net's own `measurement` table.
-        filter: `adaptive-ckmmc`, unless named here or by `params`.
+        filter: `sparse-ckmmc`, unless named here or by `params`.
         smooth: Use the later readings too.
         meters: What each column of a wide table is.
+        positions: Statuses, taps and steps as they change. They may also stand among the readings.
+        every: An interval such as `5min`, to gather each device's own stamps into frames.
         params: A parameter file from `tune`.
         settings: Overrides such as `{"sigma1": 9}`.
         options: What settles an ambiguous file.
     """
-    name, resolved = choose_one(filter, params, settings)
-    if smooth and name == "wls":
-        raise InputError("wls takes each frame alone, so it has nothing to smooth")
-    with computing(device=device) as machine:
-        problem = load_problem(network, readings, meters, options)
-        followed = follow(problem, name, resolved, smooth, machine, progress)
-        residuals = Residuals.of(problem, followed)
-        for message in diagnose(problem, name, residuals):
+    with kept_warnings() as said, computing(device=device) as machine:
+        name, resolved = choose_one(filter, params, settings)
+        if smooth and name == "wls":
+            raise InputError("wls takes each frame alone, so it has nothing to smooth")
+        options = with_every(options, every)
+        grid, recording = load_inputs(network, readings, meters, positions, options, progress)
+        fitted = fit(grid, recording, name, resolved, smooth, machine, progress)
+        require_readings(recording, fitted.unused)
+        warn_of_unused(recording, fitted.unused)
+        buses, dead = grid.buses.index, np.isnan(fitted.states[..., 0])
+        dead &= ~dead.all(axis=1, keepdims=True) | dead.all(axis=0)
+        for message in (
+            *diagnose(grid, recording, name, fitted),
+            *caveats(name, buses, recording, fitted),
+            *dead_bus_messages(buses, recording.times, dead),
+        ):
             warn(message)
-        sight = Observability(problem.grid, name == DEFAULT_FILTER)
-        result = concluded(problem, name, followed, residuals, sight)
-    if len(dead := problem.grid.buses.index[problem.grid.buses["node"] == DEAD]):
-        warn(f"bus {listed(dead)}: out of service or without supply, so left empty")
-    return result
+    made_by = {"network": grid.name, "readings": recording.source}
+    for what, source in {"meters": meters, "positions": positions}.items():
+        if source is not None:
+            made_by[what] = (
+                os.fspath(source) if isinstance(source, str | os.PathLike) else "a table"
+            )
+    made_by |= {
+        "filter": name + ", smoothed" * smooth,
+        "settings": ", ".join(f"{key}={value}" for key, value in resolved.items()),
+        "version": f"jdse {version('jdse')}",
+    }
+    return Estimate(
+        name, grid, recording, fitted, grid.positions, warnings=said, provenance=made_by
+    )
 
 
-def choose_one(
-    filter: str | None,
-    params: ParamsSource | Sequence[ParamsSource] | None,
-    settings: Mapping[str, object] | None,
-) -> tuple[str, Settings]:
-    choice, *others = choose(filter, [DEFAULT_FILTER], params, settings)
-    if others:
-        raise InputError(f"choose one filter, not {choice.filter} and {others[0].filter}")
-    return choice.filter, choice.resolved()
+def fit(
+    grid: Grid,
+    recording: Recording,
+    name: str,
+    settings: Settings,
+    smooth: bool,
+    machine: Machine,
+    progress: Progress = silent,
+) -> Fitted:
+    if name in SPARSE_FILTERS:
+        estimator = SparseEstimator(grid, name, settings, smooth)
+        follow = estimator.smoothed if smooth else estimator.update
+        return follow(recording, elapsed_steps(recording.seconds), progress)
+    # The dense filters take a while to import, and most runs have no use for them.
+    from jdse.estimation.dense import estimator as dense
+    from jdse.estimation.dense import problem, tracking
 
-
-def concluded(
-    problem: Problem, name: str, followed: Track, residuals: Residuals, sight: Observability
-) -> Estimate:
-    """The result, with a warning for every frame and bus that it cannot vouch for."""
-    times = problem.recording.times
-    lost = ~np.isfinite(np.sum(followed.mean, axis=1))
-    if lost.all():
-        raise ComputationError(f"{name} diverged at once; run jdse check on the readings")
-    if lost.any():
-        warn(f"{name} diverged, so the states are empty in {spans(times, lost)}")
-    if np.any(unconverged := ~np.asarray(followed.info.converged) & ~lost):
-        warn(f"{name} did not converge in {spans(times, unconverged)}")
-    if np.any(doubtful := mostly_flagged(problem.recording, residuals) & ~unconverged):
-        warn(
-            f"most readings, or all voltages, were flagged in {spans(times, doubtful)}; "
-            "distrust the states there"
-        )
-
-    # Least squares gives a flagged reading its full say, so for it that reading still counts.
-    heard = np.asarray(followed.info.weight) > 0.5
-    frame, meter = np.nonzero(np.isfinite(residuals.sigmas) & ~residuals.flagged)
-    heard[frame, problem.channels.of_reading[frame, meter]] = True
-    undetermined = sight.undetermined(problem.measure, heard)
-    for message in undetermined_messages(problem.grid, times, undetermined):
-        warn(f"{message}; the values there are guesses, with standard deviations to match")
-    return Estimate(name, problem.grid, problem.recording, followed, residuals, undetermined)
+    posed = problem.DenseProblem.of(grid, recording, name)
+    require_readings(recording, posed.channels.unused)
+    followed = tracking.follow(posed, name, settings, smooth, machine, progress)
+    return dense.fitted(posed, name, followed)

@@ -1,94 +1,148 @@
 """Estimates as tables, in the user's bus numbers and units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from scipy.special import chdtrc
 
-from jdse.errors import listed
-from jdse.estimation.residuals import Residuals, flags_table, meters_table
-from jdse.filters.driver import Track
+from jdse.estimation.faults import FaultLog, fault_table
+from jdse.estimation.fitted import Fitted
 from jdse.grid import powers
-from jdse.grid.network import DEAD, Grid
-from jdse.grid.recording import Recording
-from jdse.grid.state import split_state
+from jdse.grid.network import Grid
+from jdse.grid.recording import METER_COLUMNS, Recording
+
+_POSITION_COLUMNS = ["measurement_type", "element_type", "element"]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The result for a recording, or for one frame of a stream. Each table is a DataFrame."""
+    """The result for a recording, or for one frame of a stream. Each table is a DataFrame.
+
+    Attributes:
+        warnings: Each `JdseWarning` that came with it.
+        provenance: The files, the settings and the version that made it.
+    """
 
     filter: str
     _grid: Grid = field(repr=False)
     _recording: Recording = field(repr=False)
-    _track: Track = field(repr=False)
-    _residuals: Residuals = field(repr=False)
-    _undetermined: Bool[np.ndarray, "frames nodes"] = field(repr=False)
+    _fitted: Fitted = field(repr=False)
+    _told_before: np.ndarray = field(repr=False)
+    # A stream's log of faults, and the times of the frames that it names.
+    _faults: tuple[FaultLog, Callable[[np.ndarray], np.ndarray]] | None = field(
+        default=None, repr=False
+    )
+    warnings: list[str] = field(default_factory=list, repr=False)
+    provenance: dict[str, str] = field(default_factory=dict, repr=False)
 
     @cached_property
     def states(self) -> pd.DataFrame:
         """A row per time and bus. A bus without supply has NaN."""
-        magnitude, angle = split_state(self._grid, np.asarray(self._track.mean))
-        magnitude_std, angle_std = split_state(self._grid, np.asarray(self._track.std), 0)
-        by_node = {
+        magnitude, angle, magnitude_std, angle_std = np.moveaxis(self._fitted.states, -1, 0)
+        columns = {
             "vm_pu": magnitude,
             "va_degree": np.degrees(angle - 2 * np.pi * np.round(angle / (2 * np.pi))),
             "vm_std_pu": magnitude_std,
             "va_std_degree": np.degrees(angle_std),
         }
-        node = self._grid.buses["node"].to_numpy()
-        by_bus = {name: np.where(node == DEAD, np.nan, x[:, node]) for name, x in by_node.items()}
-        return self._per_time(self._buses, by_bus)
+        return self._per_time(self._buses, columns)
 
     @cached_property
     def flags(self) -> pd.DataFrame:
         """A row per suspect reading: what was read, what was expected, and the residual in σ."""
-        return flags_table(self._recording, self._residuals)
+        recording, fitted = self._recording, self._fitted
+        frame, column = np.nonzero(fitted.flagged)
+        meters = recording.meters.iloc[column]
+        scale = meters["scale"].to_numpy()
+        table = meters[METER_COLUMNS].reset_index(drop=True)
+        table.insert(0, "time", recording.times[frame])
+        table["value"] = recording.values[frame, column] * scale
+        table["expected"] = fitted.expected[frame, column] * scale
+        table["residual_sigma"] = fitted.sigmas[frame, column]
+        if recording.meters["tag"].any():
+            table["tag"] = meters["tag"].to_numpy()
+        return table.assign(normalised_residual=fitted.normalised[frame, column])
 
     @cached_property
     def bad_meters(self) -> pd.DataFrame:
-        """A row per meter with a fault (`bias`, `erratic` or `spikes`), the worst first."""
-        return meters_table(self._recording, self._residuals)
+        """A row per faulty meter, the most worth a visit first. A stream's covers every frame."""
+        recording = self._recording
+        log, time_of = self._faults or (
+            logged(FaultLog.blank(len(recording.meters)), 0, recording, self._fitted),
+            recording.times.__getitem__,
+        )
+        return fault_table(log, recording.meters, time_of)
 
     @cached_property
     def frames(self) -> pd.DataFrame:
         """A row per time: how many readings it had, and how its update went."""
+        fitted = self._fitted
         columns = {
             "time": self._recording.times,
             "readings": np.isfinite(self._recording.values).sum(axis=1),
-            "flagged": self._residuals.flagged.sum(axis=1),
-            "iterations": self._track.info.iterations,
-            "converged": self._track.info.converged,
+            "flagged": fitted.flagged.sum(axis=1),
+            "iterations": fitted.iterations,
+            "converged": fitted.converged,
         }
+        if self.filter == "wls":
+            freedom = np.maximum(np.nan_to_num(fitted.freedom).round(), 0).astype(int)
+            chance = np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), fitted.cost), np.nan)
+            columns |= {"chi2": fitted.cost, "dof": freedom, "p_value": chance}
         return pd.DataFrame(columns)
 
     @cached_property
     def undetermined(self) -> pd.DataFrame:
         """The times and buses whose voltage that frame's sound readings do not determine."""
-        frame, bus = np.nonzero(by_bus(self._grid, self._undetermined))
+        frame, bus = np.nonzero(self._fitted.undetermined)
         return pd.DataFrame(
             {"time": self._recording.times[frame], "bus": self._grid.buses.index[bus]}
         )
 
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """The changes that were told, each at the time of the first frame in which it held."""
+        told = self._recording.positions
+        before = told.groupby("row")["value"].shift()
+        before = before.where(before.notna(), self._told_before[told["row"]])
+        return self._changes(told[(told["value"] != before) & (told["frame"] < len(self._fitted))])
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """The changes that were found, and not told."""
+        none = self._changes(self._recording.positions[:0])
+        return none.assign(evidence=np.empty(0), alternatives=np.empty(0, object))
+
     def branch_flows(self) -> pd.DataFrame:
         """P, Q and current into each end of each branch, at each time."""
         ends = self._grid.ends[["element_type", "element", "side"]]
-        return self._per_time(ends, powers.branch_flows(self._grid, self._voltage))
+        return self._per_time(ends, self._at_own_positions(powers.branch_flows))
 
     def bus_powers(self) -> pd.DataFrame:
         """P and Q consumed at each bus, at each time."""
-        return self._per_time(self._buses, powers.bus_powers(self._grid, self._voltage))
+        return self._per_time(self._buses, self._at_own_positions(powers.bus_powers))
 
     @property
     def _buses(self) -> pd.DataFrame:
         return pd.DataFrame({"bus": self._grid.buses.index})
 
-    @property
-    def _voltage(self) -> np.ndarray:
-        magnitude, angle = split_state(self._grid, np.asarray(self._track.mean))
-        return magnitude * np.exp(1j * angle)
+    def _changes(self, changes: pd.DataFrame) -> pd.DataFrame:
+        table = self._grid.switchgear.table[_POSITION_COLUMNS].iloc[changes["row"]]
+        table = table.reset_index(drop=True).assign(value=changes["value"].to_numpy())
+        table.insert(0, "time", self._recording.times[changes["frame"].to_numpy()])
+        return table
+
+    def _at_own_positions(
+        self, columns_of: Callable[[Grid, np.ndarray], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        grid, parts = self._grid, []
+        for positions, voltage in self._fitted.stretches:
+            if not np.array_equal(positions, grid.positions):
+                grid = grid.switchgear.grid_at(positions)
+            parts.append(columns_of(grid, voltage))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _per_time(self, places: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         times = self._recording.times
@@ -97,36 +151,9 @@ class Estimate:
         return pd.DataFrame({"time": np.repeat(times, len(places))} | labels | values)
 
 
-def by_bus(
-    grid: Grid, marked: Bool[np.ndarray, "frames nodes"]
-) -> Bool[np.ndarray, "frames buses"]:
-    node = grid.buses["node"].to_numpy()
-    return marked[:, node] & (node != DEAD)
-
-
-def spans(times: np.ndarray, marked: Bool[np.ndarray, " frames"]) -> str:
-    """Which frames are marked, in words."""
-    if marked.all() and len(times) > 1:
-        return f"all {len(times):,} frames"
-    edges = np.flatnonzero(np.diff(np.r_[False, marked, False])).reshape(-1, 2)
-    each = [f"{times[a]}" if b == a + 1 else f"{times[a]} to {times[b - 1]}" for a, b in edges]
-    return f"{marked.sum():,} of {len(times):,} frames ({listed(each, 3)})"
-
-
-def undetermined_messages(
-    grid: Grid, times: np.ndarray, undetermined: Bool[np.ndarray, "frames nodes"], most: int = 5
-) -> list[str]:
-    """A line for each set of buses that go undetermined together, the longest spells first."""
-    marked = by_bus(grid, undetermined)
-    together: dict[bytes, list[int]] = {}
-    for bus in sorted(np.flatnonzero(marked.any(axis=0)), key=lambda bus: -marked[:, bus].sum()):
-        together.setdefault(marked[:, bus].tobytes(), []).append(int(bus))
-    groups = list(together.values())
-    if len(groups) > most:
-        groups[most - 1 :] = [sorted(bus for group in groups[most - 1 :] for bus in group)]
-    return [
-        f"bus {listed(grid.buses.index[group], 20)}: not observable from the readings in "
-        + ("" if group in together.values() else "some of ")
-        + spans(times, marked[:, group].sum(axis=1) > 0)
-        for group in groups
-    ]
+def logged(log: FaultLog, first_frame: int, recording: Recording, fitted: Fitted) -> FaultLog:
+    """The log after these frames."""
+    scale = recording.meters["scale"].to_numpy()
+    judged = np.where(np.isnan(fitted.normalised), fitted.sigmas, fitted.normalised)
+    read = recording.values * scale, fitted.expected * scale, recording.std * np.abs(scale)
+    return log.updated(first_frame, *read, judged, fitted.flagged)

@@ -5,39 +5,27 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jdse.errors import InputError
-from jdse.estimation.estimation import DEFAULT_FILTER, choose_one, concluded
-from jdse.estimation.problem import (
-    RECENT_INTERVALS,
-    Problem,
-    elapsed_steps,
-    grid_filter,
-    warn_of_unused,
-)
-from jdse.estimation.residuals import Residuals
+from jdse.errors import InputError, kept_warnings, warn
+from jdse.estimation.caveats import caveats
+from jdse.estimation.dense.estimator import DenseEstimator
+from jdse.estimation.filter_choice import SPARSE_FILTERS, choose_one
+from jdse.estimation.history import History
+from jdse.estimation.loading import RECENT_INTERVALS, elapsed_steps, warn_of_unused
 from jdse.estimation.result import Estimate
-from jdse.estimation.tracking import advance
-from jdse.grid.channels import channels
-from jdse.grid.measurement import measurement_function
-from jdse.grid.meters import Meters
+from jdse.estimation.sparse.estimator import SparseEstimator
 from jdse.grid.network import DEAD
-from jdse.grid.observability import Observability
 from jdse.grid.recording import Recording
 from jdse.io.networks import NetworkSource, load_grid
 from jdse.io.output import check_outputs
 from jdse.io.params import ParamsSource
-from jdse.io.readings import ReadOptions, load_recording
+from jdse.io.readings import ReadOptions, load_recording, read_tags, with_every
 from jdse.io.stream_file import SavedStream, load_stream, save_stream
 from jdse.io.tables import TableSource
 from jdse.io.text import checked_path
 from jdse.runtime.devices import computing
-
-# Room is made for this many times the meters seen, so that a few more do not recompile.
-_HEADROOM = 1.25
 
 
 class Stream:
@@ -52,51 +40,61 @@ class Stream:
         filter: str | None = None,
         *,
         meters: TableSource | None = None,
+        positions: TableSource | None = None,
+        every: str | None = None,
         params: ParamsSource | None = None,
         settings: Mapping[str, object] | None = None,
         options: ReadOptions | None = None,
     ) -> None:
         self._name, self._settings = choose_one(filter, params, settings)
-        self._grid, self._tags, self._options = load_grid(network), meters, options or ReadOptions()
-        self._sources = [network, meters, params]
-        self._seconds = np.empty(0)
-        self._room = 1
+        self._grid, self._options = load_grid(network), with_every(options, every)
+        self._tags = None if meters is None else read_tags(meters, self._grid, self._options)
+        self._sources = [network, meters, positions, params]
+        # Positions are read with the first frame, whose times show how theirs are meant.
+        self._unread_positions = positions
+        self._seconds, self._history = np.empty(0), History()
+        kind = SparseEstimator if self._name in SPARSE_FILTERS else DenseEstimator
         with computing():
-            measure = measurement_function(self._grid, Meters.at(("v", np.zeros(1, int))))
-            built = grid_filter(self._grid, measure, self._name, self._settings)
-            self._sight = Observability(self._grid, self._name == DEFAULT_FILTER)
-        self._filter, self._params, self._state = built
+            self._estimator: SparseEstimator | DenseEstimator = kind(
+                self._grid, self._name, self._settings
+            )
 
-    def update(self, readings: pd.DataFrame, time: Any = None) -> Estimate:
+    def update(
+        self, readings: pd.DataFrame, time: Any = None, *, positions: TableSource | None = None
+    ) -> Estimate:
         """Take the readings of one time, which is given here or in their `time` column.
 
-        If they are refused, the stream stays as it was.
+        Positions may stand among them, or come apart. Those without a time hold from now. If
+        anything is refused, the stream stays as it was.
         """
-        recording = self._read(readings, time)
-        summed = channels(self._grid, recording, dense=True)
-        warn_of_unused(recording, summed)
-        count = len(summed.meters.port)
-        room = self._room if count <= self._room else int(_HEADROOM * count)
-        problem = Problem(self._grid, recording, summed.padded(room), any_meters=True)
-        seconds = np.r_[self._seconds, recording.seconds][-RECENT_INTERVALS - 1 :]
-        frame = problem.readings_for(self._name)._replace(elapsed=elapsed_steps(seconds)[-1:])
-
-        with computing():
-            filter = replace(self._filter, measure=problem.measure)  # type: ignore[type-var]
-            state, (followed, _) = advance(filter, self._params, self._state, frame)
-            followed = jax.device_get(followed)
-            residuals = Residuals.of(problem, followed)
-            result = concluded(problem, self._name, followed, residuals, self._sight)
-        self._state, self._seconds, self._room = state, seconds, room
-        return result
+        with kept_warnings() as said:
+            frame = self._read(readings, time, positions)
+            until = frame.seconds[0] + (self._options.every_seconds or 0) / 2
+            history, frame = self._history.aligned(frame, until)
+            seconds = np.r_[self._seconds, frame.seconds][-RECENT_INTERVALS - 1 :]
+            before = self._estimator.told
+            with computing():
+                fitted = self._estimator.update(frame, elapsed_steps(seconds)[-1:])
+            self._history = history = history.after(frame, fitted)
+            self._seconds, self._unread_positions = seconds, None
+            warn_of_unused(frame, fitted.unused)
+            for message in caveats(self._name, self._grid.buses.index, frame, fitted):
+                warn(message)
+        faults = history.faults, history.time_of
+        return Estimate(self._name, self._grid, frame, fitted, before, faults, said)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that is needed to carry on, except the network."""
         check_outputs([checked_path(path)], self._sources)
-        leaves = jax.tree.leaves_with_path(self._state)
-        state = {_name_of(place): np.asarray(leaf) for place, leaf in leaves}
-        saved = SavedStream(self._name, self._settings, self._seconds, [], state)
-        save_stream(saved, self._grid, path)
+        if self._unread_positions is not None:
+            warn("the positions are read with the first frame, so give them again to Stream.load")
+        history, arrays = self._history.stored(self._grid, self._estimator.told)
+        arrays |= self._estimator.arrays()
+        save_stream(
+            SavedStream(self._name, self._settings, self._seconds, history, arrays),
+            self._grid,
+            path,
+        )
 
     @classmethod
     def load(
@@ -105,6 +103,8 @@ class Stream:
         network: NetworkSource,
         *,
         meters: TableSource | None = None,
+        positions: TableSource | None = None,
+        every: str | None = None,
         options: ReadOptions | None = None,
     ) -> "Stream":
         """Carry on from a saved stream, on a network with the same buses."""
@@ -114,22 +114,18 @@ class Stream:
             name, settings = choose_one(saved.filter, None, saved.settings)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        stream = cls(grid, name, meters=meters, settings=settings, options=options)
-
-        def restored(place: Any, blank: jax.Array) -> np.ndarray:
-            array = saved.state.get(_name_of(place))
-            if array is None or array.shape != blank.shape or not np.isfinite(array).all():
-                raise InputError(
-                    f"{path}: its {_name_of(place)} is damaged, or for another network"
-                )
-            return array
-
+        given = {"meters": meters, "positions": positions, "every": every, "options": options}
+        stream = cls(grid, name, settings=settings, **given)  # type: ignore[arg-type]
+        try:
+            stream._history, told = History.restored(saved.history, saved.state, grid)
+            stream._estimator.restore(saved.state, told)
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise InputError(f"{path}: it is damaged, or for another network: {error}") from None
         stream._sources.append(network)
-        stream._state = jax.tree.map_with_path(restored, stream._state)
         stream._seconds = saved.seconds
         return stream
 
-    def _read(self, readings: pd.DataFrame, time: Any) -> Recording:
+    def _read(self, readings: pd.DataFrame, time: Any, positions: TableSource | None) -> Recording:
         if not isinstance(readings, pd.DataFrame):
             raise InputError(f"a stream takes a DataFrame, not {type(readings).__name__}")
         if readings.empty and time is not None and self._tags is None:
@@ -137,15 +133,25 @@ class Stream:
             blank = {"measurement_type": "v", "element_type": "bus", "element": live[:1]}
             readings = pd.DataFrame(blank).assign(side="", value=np.nan, std_dev=1.0)
         table = readings if time is None else readings.assign(time=time)
-        recording = load_recording(
-            table, self._grid, meters=self._tags, options=self._options, allow_empty=True
+
+        def read(told: TableSource | None) -> Recording:
+            return load_recording(
+                table,
+                self._grid,
+                meters=self._tags,
+                positions=told,
+                options=self._options,
+                allow_empty=True,
+            )
+
+        frame = read(positions)
+        if len(frame.times) != 1:
+            raise InputError(f"a stream takes one time at once, not {len(frame.times)}")
+        if len(self._seconds) and frame.seconds[0] <= self._seconds[-1]:
+            raise InputError(f"time {frame.times[0]} is not later than the frame before it")
+        now = frame.positions.assign(
+            seconds=frame.positions["seconds"].replace(-np.inf, frame.seconds[0])
         )
-        if len(recording.times) != 1:
-            raise InputError(f"a stream takes one time at once, not {len(recording.times)}")
-        if len(self._seconds) and recording.seconds[0] <= self._seconds[-1]:
-            raise InputError(f"time {recording.times[0]} is not later than the frame before it")
-        return recording
-
-
-def _name_of(place: Any) -> str:
-    return jax.tree_util.keystr(place, simple=True, separator=".")
+        if self._unread_positions is not None:
+            now = pd.concat([read(self._unread_positions).positions, now])
+        return replace(frame, positions=now)

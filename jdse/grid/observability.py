@@ -1,59 +1,150 @@
-"""Which nodes' voltages a set of readings determines."""
+"""Which voltages a set of readings determines, and which readings nothing else can check.
 
-import jax
+Both depend on where the meters are, and not on the impedances. So the analysis is of a linear
+model with random admittances of one size, which is far better conditioned than the grid's own.
+See Monticelli, *State Estimation in Electric Power Systems* (1999), chapter 7.
+"""
+
 import numpy as np
-from jaxtyping import Bool
-from scipy import linalg
+from jaxtyping import Bool, Float
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
-from jdse.grid.coordinates import flow_inputs
-from jdse.grid.measurement import Measurement, measurement_function
-from jdse.grid.network import Grid
-from jdse.grid.state import split_state, start_state
+from jdse.grid.inputs import references
+from jdse.grid.meters import Meters
+from jdse.grid.network import Grid, Role
 
-# The variance of something undetermined follows a trace of added information. That of anything
-# else does not, so two traces tell them apart whatever the scale.
-_FAINT, _FAINTER = 1e-9, 1e-11
+_NODES_AT_ONCE = 100_000
+_DAMPING, _REFINEMENTS, _NOTHING = 1e-13, 6, 1e-6
 
 
 class Observability:
-    """A linear analysis near the solved case, in power-flow coordinates. It needs float64.
+    """For some meters on a grid.
 
-    With `zero_injections`, nodes with nothing connected are known to draw no power.
+    Args:
+        idle: The nodes that are known to draw no power.
+        fixed_angles: Whether every slack's angle, and the phasor units' zero, count as known.
     """
 
-    def __init__(self, grid: Grid, zero_injections: bool) -> None:
-        inputs, start = flow_inputs(grid), start_state(grid)
-        # A little off the solved case, where a branch may happen to carry no current.
-        self._point = start + 1e-7 * np.random.default_rng(0).standard_normal(len(start))
-        to_inputs = _jacobian(measurement_function(grid, inputs), self._point)
-        self._grid, self._to_state = grid, np.linalg.pinv(to_inputs, rcond=1e-14)
-        self._known = 1.0 * (zero_injections & grid.idle[inputs.port])
+    def __init__(
+        self,
+        grid: Grid,
+        meters: Meters,
+        port_node: np.ndarray,
+        port_admittance: sparse.csr_array,
+        idle: Bool[np.ndarray, " nodes"],
+        fixed_angles: bool = False,
+    ) -> None:
+        reference, self._nodes = references(grid), grid.nodes
+        slacks = np.flatnonzero(grid.role == Role.SLACK) if fixed_angles else np.unique(reference)
+        known = Meters.at(("p", np.flatnonzero(idle)), ("q", np.flatnonzero(idle)), ("ra", slacks))
+        quantity, port = (np.r_[a, b] for a, b in zip(meters, known, strict=True))
+        self._known, self._quantity = len(known.port), quantity
+
+        flows = _generic_flows(port_node, port_admittance)[port]
+        island = np.unique(reference, return_inverse=True)[1][port_node[port]]
+        self._rows = _real_rows(quantity, port, port_node[port], flows, island, not fixed_angles)
+        # P and Q on a path between two nodes tie them together, and can be dealt with as a graph.
+        self._links = np.flatnonzero((np.diff(flows.indptr) == 2) & np.isin(quantity, ("p", "q")))
+        ends = np.sort(flows[self._links].indices.reshape(-1, 2), axis=1)
+        self._ends, self._link = np.unique(ends, axis=0, return_inverse=True)
 
     def undetermined(
-        self, measure: Measurement, present: Bool[np.ndarray, "frames m"]
+        self, present: Bool[np.ndarray, "frames m"]
     ) -> Bool[np.ndarray, "frames nodes"]:
-        rows = np.asarray(_jacobian(measure, self._point)) @ self._to_state
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        rows /= np.where(lengths > 0, lengths, 1)
-        packed = np.packbits(present, axis=1)
-        _, first, which = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-        return np.array([self._left_open_by(rows[present[frame]]) for frame in first])[which]
+        present = np.c_[present, np.ones((len(present), self._known), bool)]
+        packed = np.ascontiguousarray(np.packbits(present, axis=1))
+        patterns = packed.view(f"V{packed.shape[1]}").ravel()
+        _, first, which = np.unique(patterns, return_index=True, return_inverse=True)
+        parts = np.array_split(
+            first, min(-(-len(first) * self._nodes // _NODES_AT_ONCE), len(first))
+        )
+        return np.concatenate([self._left_open_by(present[part]) for part in parts])[which]
 
-    def _left_open_by(self, rows: np.ndarray) -> Bool[np.ndarray, " nodes"]:
-        information = rows.T @ rows
+    def critical(self, present: Bool[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
+        """The readings that a fit always meets exactly, whatever their error."""
+        used = np.r_[present, np.ones(self._known, bool)]
+        rows = self._rows[used]
+        noise = np.random.default_rng(0).standard_normal((rows.shape[0], 2))
+        residual = noise - rows @ _nearest_fit(rows, noise, np.zeros((rows.shape[1], 2)))
+        used[used] = np.abs(residual).max(axis=1) < _NOTHING
+        return used[: len(present)]
 
-        def root(trace: float) -> np.ndarray:
-            return np.linalg.cholesky(information + np.diag(self._known + trace))
+    def _left_open_by(self, present: np.ndarray) -> Bool[np.ndarray, "frames nodes"]:
+        """All the frames are one problem, with a copy of the grid for each."""
+        frames, nodes, width = len(present), self._nodes, self._rows.shape[1]
+        read = np.zeros((frames, len(self._ends), 2), bool)
+        frame, link = np.nonzero(present[:, self._links])
+        read[frame, self._link[link], 1 * (self._quantity[self._links] == "q")[link]] = True
+        tied = read.all(axis=2)
+        frame, pair = np.nonzero(tied)
+        ends = (self._ends[pair] + nodes * frame[:, None]).T
+        graph = sparse.coo_array((np.ones(len(pair)), ends), shape=[frames * nodes] * 2)
+        groups, group = connected_components(graph, directed=False)
 
-        def variance(lower: np.ndarray) -> np.ndarray:
-            return np.sum(linalg.solve_triangular(lower, self._to_state.T, lower=True) ** 2, axis=0)
+        present = present.copy()
+        present[:, self._links] &= ~tied[:, self._link]
+        frame, row = np.nonzero(present)
+        rows = self._rows[row].tocoo()
+        group = group.reshape(frames, nodes)
+        zeros = 2 * groups + np.arange(frames * (width - 2 * nodes)).reshape(frames, -1)
+        unknown = np.c_[2 * group, 2 * group + 1, zeros]
+        places = rows.row, unknown[frame[rows.row], rows.col]
+        reduced = sparse.csr_array((rows.data, places), (len(row), unknown.max() + 1))
+        reduced.data[np.abs(reduced.data) < 1e-9] = 0
+        reduced.eliminate_zeros()
 
-        fainter = root(_FAINTER)
-        if fainter.diagonal().min() ** 2 > 1e6 * _FAINTER:
-            return np.zeros(self._grid.nodes, bool)
-        loose = variance(fainter) > 10 * variance(root(_FAINT))
-        magnitude, angle = split_state(self._grid, 1.0 * loose, slack_angle=0)
-        return magnitude + angle > 0
+        # Whatever of a random state the readings cannot pull back to 0 is undetermined.
+        state = np.random.default_rng(0).standard_normal((reduced.shape[1], 2))
+        left = np.abs(_nearest_fit(reduced, 0, state)).max(axis=1) > _NOTHING
+        return left[2 * group] | left[2 * group + 1]
 
 
-_jacobian = jax.jit(lambda read, point: jax.jacfwd(read)(point))
+def _generic_flows(port_node: np.ndarray, port_admittance: sparse.csr_array) -> sparse.csr_array:
+    """Each port's flow, as Σ y (own voltage − neighbour's), with a random y for each two nodes."""
+    entries, nodes = port_admittance.tocoo(), port_admittance.shape[1]
+    apart = (entries.col != port_node[entries.row]) & (entries.data != 0)
+    port, far = entries.row[apart], entries.col[apart].astype(int)
+    near = port_node[port]
+    pairs, pair = np.unique(
+        np.minimum(near, far) * nodes + np.maximum(near, far), return_inverse=True
+    )
+    size, angle = np.random.default_rng(0).uniform(0.5, 1.2, (2, len(pairs)))
+    y = (size * np.exp(1j * angle))[pair]
+    return sparse.csr_array((np.r_[y, -y], (np.r_[port, port], np.r_[near, far])), entries.shape)
+
+
+def _real_rows(
+    quantity: np.ndarray,
+    port: np.ndarray,
+    node: np.ndarray,
+    flows: sparse.csr_array,
+    island: np.ndarray,
+    free_zero: bool,
+) -> sparse.csr_array:
+    """The unknowns are the magnitudes, the angles, and the zero of each island's phasor units."""
+    count, at_node = len(quantity), np.isin(quantity, ("v", "va", "ra"))
+    turn = np.where(np.isin(quantity, ("q", "va", "ra", "ia")), -1j, 1)
+    turn *= np.where(np.isin(quantity, ("i", "ia")), np.exp(1j * (1 + np.sin(port) / 3)), 1)
+    own = sparse.csr_array((at_node * turn, (np.arange(count), node)), flows.shape)
+    rows = own + sparse.diags_array(~at_node * turn) @ flows
+    turned = 1.0 * (free_zero & np.isin(quantity, ("va", "ia")))
+    zeros = sparse.csr_array((turned, (np.arange(count), island)))
+    return sparse.csr_array(sparse.hstack([rows.real, -rows.imag, zeros]))
+
+
+def _nearest_fit(
+    rows: sparse.csr_array, target: np.ndarray | int, x: Float[np.ndarray, "n k"]
+) -> np.ndarray:
+    """The least-squares solution nearest to x, by damped steps with exact residuals."""
+    gain = rows.T @ rows
+    diagonal = gain.diagonal()
+    gain = sparse.csc_array(gain + sparse.diags_array(_DAMPING * (diagonal + (diagonal == 0))))
+    factor = splu(gain, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    for _ in range(_REFINEMENTS):
+        step = factor.solve(rows.T @ (target - rows @ x))
+        x = x + step
+        if np.abs(step).max() < _NOTHING / 100:
+            break
+    return x

@@ -4,9 +4,11 @@ import io
 import json
 import os
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jdse import limits
@@ -16,15 +18,17 @@ from jdse.io.fields import Fields
 from jdse.io.output import staged
 from jdse.io.text import read_bytes
 
-FORMAT = 1
+FORMAT = 2
 _HEADER = "header"
 
 
 class SavedStream(NamedTuple):
+    """`history` is plain data on meters, times and positions. Format 1 has none."""
+
     filter: str
     settings: dict[str, Any]
     seconds: np.ndarray
-    seen: list[tuple[str, int]]
+    history: dict[str, Any]
     state: dict[str, np.ndarray]
 
 
@@ -51,8 +55,8 @@ def load_stream(path: str | os.PathLike[str], grid: Grid) -> SavedStream:
             str(header.get("filter")),
             header.table("settings", None).values,
             seconds,
-            [(str(quantity), int(bus)) for quantity, bus in header.get("seen")],
-            {name: array.astype(float) for name, array in arrays.items()},
+            dict(header.get("history")) if header.get("format") > 1 else {},
+            arrays,
         )
     except InputError:
         raise
@@ -61,6 +65,31 @@ def load_stream(path: str | os.PathLike[str], grid: Grid) -> SavedStream:
     if header.get("layout") != _layout(grid):
         raise InputError(f"{path}: it was saved for other buses than those of {grid.name}")
     return saved
+
+
+def arrays_of(tree: Any) -> dict[str, np.ndarray]:
+    """A pytree's leaves, by their names."""
+    return {_name_of(place): np.asarray(leaf) for place, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def restored(like: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The inverse of `arrays_of`. A KeyError names an array that is missing or does not fit."""
+
+    def leaf(place: Any, blank: Any) -> np.ndarray:
+        array = arrays[_name_of(place)]
+        if (
+            array.shape != blank.shape
+            or array.dtype.kind not in "fiub"
+            or not np.isfinite(array).all()
+        ):
+            raise KeyError(_name_of(place))
+        return array.astype(blank.dtype)
+
+    return jax.tree.map_with_path(leaf, like)
+
+
+def _name_of(place: Any) -> str:
+    return jax.tree_util.keystr(place, simple=True, separator=".")
 
 
 def _layout(grid: Grid) -> dict[str, list[int]]:

@@ -51,14 +51,20 @@ class Design(NamedTuple):
         return half + half.mT
 
 
-def make_design(row: np.ndarray, column: np.ndarray, nodes: int, size: int | None = None) -> Design:
+def make_design(
+    row: np.ndarray,
+    column: np.ndarray,
+    nodes: int,
+    size: int | None = None,
+    room: int | None = None,
+) -> Design:
     """For terms at these places, which are in order of row and do not repeat.
 
-    `size` is that of `make_plan`.
+    `size` and `room` are those of `make_plan`.
     """
     first, second = pairs_within(row)
     links = sparse.coo_array((np.ones(len(first)), (column[first], column[second])), (nodes, nodes))
-    plan, slots = make_plan(links, size)
+    plan, slots = make_plan(links, size, room)
     is_upper = slots.rank[column[first]] < slots.rank[column[second]]
     first, second = np.where(is_upper, [second, first], [first, second])
     pairs = np.array([first, second, slots.of(column[first], column[second])], np.int32)

@@ -51,11 +51,13 @@ class Slots(NamedTuple):
         return 1 + np.searchsorted(self.keys, self.rank[column] * len(self.rank) + self.rank[row])
 
 
-def make_plan(pattern: sparse.sparray, size: int | None = None) -> tuple[Plan, Slots]:
+def make_plan(
+    pattern: sparse.sparray, size: int | None = None, room: int | None = None
+) -> tuple[Plan, Slots]:
     """For a matrix with a block wherever `pattern` or its transpose has an entry.
 
-    `size` stands for the number of nodes in choosing the chunks' widths, so that the plans of
-    slightly different patterns can be padded to one shape.
+    The plans of slightly different patterns can be padded to one shape. For that, `size` stands
+    for the number of nodes in choosing the chunks' widths, and the top fills its `room` if it can.
     """
     nodes = pattern.shape[0]
     size = size or nodes
@@ -70,7 +72,7 @@ def make_plan(pattern: sparse.sparray, size: int | None = None) -> tuple[Plan, S
     column = np.repeat(order, count + 1)
     row = order[np.concatenate([[j, *rows] for j, rows in enumerate(below)]).astype(int)]
     slots = Slots(rank, rank[column] * nodes + rank[row])
-    cut = 0 if size <= _ALL_DENSE else _cheapest_cut(count, height)
+    cut = 0 if size <= _ALL_DENSE else _cheapest_cut(count, height, room)
 
     level = height[rank[column]]
     entry = np.flatnonzero((row != column) & (level < cut))
@@ -119,10 +121,12 @@ def _fill(lower: sparse.csc_array) -> tuple[list[list[int]], Int[np.ndarray, " n
     return below, np.array(height)
 
 
-def _cheapest_cut(count: np.ndarray, height: np.ndarray) -> int:
+def _cheapest_cut(count: np.ndarray, height: np.ndarray, room: int | None) -> int:
     products = np.bincount(height, count * (count + 1) / 2)
     sparse_cost = np.cumsum(np.r_[0, _PRODUCT_COST * products + _LEVEL_COST])[:-1]
     order = 2.0 * np.cumsum(np.bincount(height)[::-1])[::-1]
+    if room and order[-1] <= 2 * room:
+        return int(np.argmax(order <= 2 * room))
     return int(np.argmin(sparse_cost + _DENSE_ENTRY_COST * order**2 + _DENSE_COST * order**3))
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.estimation.problem import Problem
+from jdse.estimation.dense.problem import DenseProblem
 from jdse.filters.catalog import PAPER_FILTERS
 from jdse.filters.driver import Filter, run_filter
 from jdse.filters.settings import Settings
@@ -57,7 +57,12 @@ def hidden_errors(holdout: Holdout, task: Task) -> Float[Array, "1 1"]:
 
 
 def holdout_trials(
-    problem: Problem, name: str, settings: Settings, budget: Budget, steps: int | None, seed: int
+    problem: DenseProblem,
+    name: str,
+    settings: Settings,
+    budget: Budget,
+    steps: int | None,
+    seed: int,
 ) -> Trials:
     filter, params, start = problem.setup(name, settings)
     whole = problem.readings_for(name)

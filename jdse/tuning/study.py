@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.estimation.problem import load_problem
+from jdse.estimation.dense.problem import DenseProblem
+from jdse.estimation.loading import load_inputs, require_readings, warn_of_unused
 from jdse.grid.state import state_size
 from jdse.io.filter_choice import choose
 from jdse.io.networks import NetworkSource, load_grid
@@ -88,8 +89,10 @@ def tune(
             experiment = Experiment.prepare(grid, plan, steps, seed, variance, machine)
             trials = simulated_trials(experiment, name, start)
         else:
-            problem = load_problem(network, readings, meters, options)
-            grid = problem.grid
+            grid, recording = load_inputs(network, readings, meters, None, options)
+            problem = DenseProblem.of(grid, recording, name)
+            require_readings(recording, problem.channels.unused)
+            warn_of_unused(recording, problem.channels.unused)
             budget = Budget.plan(optimizer, state_size(grid), of_recording=True, **counts)
             trials = holdout_trials(problem, name, start, budget, steps, seed)
 

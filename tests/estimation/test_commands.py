@@ -32,11 +32,18 @@ def test_estimate_writes_states_flags_and_a_plot(folder, jdse_command, filtered)
     done = jdse_command(*ESTIMATE, "-o", "s.csv", "--flags", "f.csv", "--plot", "p.png")
     assert (done.status, done.out) == (0, "")
     assert "warning" not in done.err
-    assert done.err.count("lasting bias") == 1
+    assert done.err.count(": bias since") == 1
     states, flags = pd.read_csv("s.csv"), pd.read_csv("f.csv", keep_default_na=False)
     assert list(states) == ["time", "bus", *STATE]
     pd.testing.assert_frame_equal(states, filtered.states, atol=1e-9, check_dtype=False)
-    assert list(flags) == ["time", *METER, "value", "expected", "residual_sigma"]
+    assert list(flags) == [
+        "time",
+        *METER,
+        "value",
+        "expected",
+        "residual_sigma",
+        "normalised_residual",
+    ]
     assert keys(flags) == keys(filtered.flags)
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 

@@ -119,7 +119,7 @@ def test_wls_on_a_nets_own_measurements_is_pandapowers(net, sound):
 
 
 @pytest.mark.parametrize(
-    "filter", ["adaptive-ckmmc", "wls", "ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"]
+    "filter", [None, "adaptive-ckmmc", "wls", "ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"]
 )
 def test_a_std_dev_of_zero_is_an_exact_reading(net, sound, filter):
     readings = sound.readings.copy()
@@ -127,7 +127,7 @@ def test_a_std_dev_of_zero_is_an_exact_reading(net, sound, filter):
     readings.loc[empty_bus, ["value", "std_dev"]] = 0
     result, _ = estimate(net, readings, filter)
     # The paper's filters linearise once a frame, so they meet it only that well.
-    limit = 1e-3 if filter in ("adaptive-ckmmc", "wls") else 0.2
+    limit = 1e-3 if filter in (None, "adaptive-ckmmc", "wls") else 0.2
     assert result.bus_powers().query("bus == 2")[["p_mw", "q_mvar"]].abs().max(axis=None) < limit
     assert not rows_of(result.flags, "p", "bus", 2).any()
     usual = rmse(estimate(net, sound.readings, filter)[0].states, sound.truth)

@@ -74,7 +74,7 @@ def test_a_stream_of_format_1_still_opens(net, frames, filtered):
     )
     np.testing.assert_allclose(states["vm_pu"], expected["vm_pu"], atol=1e-3)
     # Its memory shows in a doubt below that of a stream that starts here.
-    fresh = jdse.Stream(net).update(frames[8]).states
+    fresh = jdse.Stream(net, "adaptive-ckmmc").update(frames[8]).states
     assert all(states["vm_std_pu"] < 0.8 * fresh["vm_std_pu"])
 
 
@@ -99,15 +99,15 @@ def header_with(**changes):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (header_with(format=2), "format"),
+        (header_with(format=3), "format"),
         (header_with(filter="kalman"), "unknown filter"),
         (header_with(settings={"sigma1": -1}), "sigma1"),
         (header_with(seconds=None), "damaged"),
         (header_with(seconds=[3, 2]), "damaged"),
-        (header_with(seen=7), "damaged"),
-        (lambda arrays: {"mean": arrays["mean"][1:]}, "damaged"),
-        (lambda arrays: {"cov": arrays["cov"] * np.nan}, "damaged"),
-        (lambda arrays: {"mean": arrays["mean"].astype(object)}, "damaged"),
+        (header_with(history=7), "damaged"),
+        (lambda arrays: {"x": arrays["x"][1:]}, "damaged"),
+        (lambda arrays: {"belief.own": arrays["belief.own"] * np.nan}, "damaged"),
+        (lambda arrays: {"x": arrays["x"].astype(object)}, "damaged"),
     ],
 )
 def test_altered_files_are_refused(net, saved, tmp_path, change, cause):

@@ -33,6 +33,7 @@ class Channels(NamedTuple):
 
     Attributes:
         port_node: With `port_admittance`, the grid's own ports and then any further ones.
+        leader: For each channel, the meter that stands for it.
         of_meter: Each meter's first channel, or -1 if it has none.
         of_reading: The channel that each reading is in, or -1 if it is missing or unused.
         sign: That of each reading in its channel.
@@ -44,6 +45,7 @@ class Channels(NamedTuple):
     variance: Float[np.ndarray, "frames channels"]
     port_node: Int[np.ndarray, " ports"]
     port_admittance: sparse.csr_array
+    leader: Int[np.ndarray, " channels"]
     of_meter: Int[np.ndarray, " meters"]
     of_reading: Int[np.ndarray, "frames meters"]
     sign: Int[np.ndarray, "frames meters"]
@@ -55,6 +57,17 @@ class Channels(NamedTuple):
         """The residual that each reading has if its channel's is all its own, or NaN if unused."""
         padded = np.c_[residual, np.full(len(residual), np.nan)]
         return np.take_along_axis(padded, self.of_reading, axis=1) * self.sign
+
+    def read_at(
+        self, magnitude: Float[np.ndarray, "frames nodes"], angle: Float[np.ndarray, "frames nodes"]
+    ) -> Float[np.ndarray, "frames channels"]:
+        """What the channels would read at some voltages."""
+        (quantity, port), voltage = self.meters, magnitude * np.exp(1j * angle)
+        node, current = self.port_node[port], (self.port_admittance[port] @ voltage.T).T
+        power = voltage[:, node] * current.conj()
+        read = {"v": magnitude[:, node], "va": angle[:, node], "p": power.real, "q": power.imag}
+        read |= {"i": np.abs(current), "ia": np.angle(current)}
+        return np.select([quantity == name for name in read], list(read.values()))
 
     def padded(self, count: int) -> "Channels":
         """With silent channels added, up to a count."""
@@ -195,6 +208,7 @@ def _in_order(
         variance[:, order],
         ports.node,
         ports.admittance,
+        leader[order],
         np.where(of_meter == len(order), NONE, of_meter),
         of_reading,
         sign,

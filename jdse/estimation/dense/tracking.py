@@ -7,14 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdse.estimation.problem import Problem
+from jdse.estimation.dense.problem import DenseProblem
 from jdse.filters.driver import Filter, Track, run_filter, track
 from jdse.filters.settings import Settings
 from jdse.filters.smoother import smooth
 from jdse.filters.types import Info, Params, Reading, State
-from jdse.filters.wls import Snapshot
-from jdse.runtime.devices import COMPILER_OPTIONS, Machine, Program, require_memory
-from jdse.runtime.footprint import step_bytes
+from jdse.runtime.devices import COMPILER_OPTIONS, Machine, require_memory
 from jdse.runtime.progress import Progress
 
 # A block is about a second's work, so that progress moves, and at most this many frames.
@@ -24,7 +22,7 @@ _COPIES_WHEN_SMOOTHING = 3
 
 
 def follow(
-    problem: Problem,
+    problem: DenseProblem,
     name: str,
     settings: Settings,
     smoothed: bool,
@@ -40,15 +38,9 @@ def follow(
         require_memory(_COPIES_WHEN_SMOOTHING * history, machine.memory(), "to smooth")
 
     blocks: list[Any] = []
-    program = None
     for done, block in _blocks(readings, len(state.mean) ** 2 * meters):
         progress(done, frames, name)
-        if isinstance(filter, Snapshot):
-            width = machine.width(len(block.value), step_bytes(len(state.mean), meters))
-            program = program or Program(_one_frame, machine, width, (filter, params, state), block)
-            kept = program((filter, params, state), block), None
-        else:
-            state, kept = advance(filter, params, state, block, smoothed)
+        state, kept = advance(filter, params, state, block, smoothed)
         blocks.append(jax.device_get(kept))
     followed, states = jax.tree.map(lambda *parts: np.concatenate(parts)[:frames], *blocks)
     if not smoothed:
@@ -69,11 +61,6 @@ def advance(
 
 
 _smooth = jax.jit(smooth, compiler_options=COMPILER_OPTIONS)
-
-
-def _one_frame(shared: tuple[Filter, Params, State], frame: Reading) -> Track:
-    filter, params, state = shared
-    return track(*filter.step(params, state, frame))
 
 
 def _blocks(readings: Reading, work_per_frame: int) -> Iterator[tuple[int, Reading]]:

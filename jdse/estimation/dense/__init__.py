@@ -1,0 +1,1 @@
+"""The filters that keep a whole covariance: the paper's five, and `adaptive-ckmmc`."""

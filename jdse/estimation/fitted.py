@@ -1,0 +1,96 @@
+"""What any filter made of some frames, by the user's own buses and meters."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+from jdse.grid.channels import Channels
+from jdse.grid.network import DEAD, Grid
+from jdse.grid.recording import Recording
+
+FLAG_SIGMAS = 4.5
+
+
+class Stretch(NamedTuple):
+    """Frames in a row at the same positions, and so with the same nodes."""
+
+    positions: Float[np.ndarray, " positions"]
+    voltage: Complex[np.ndarray, "frames nodes"]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Each array has a row per frame.
+
+    Attributes:
+        states: |V| and the angle in radians, then their standard deviations. NaN without supply.
+        expected: What each reading should have been, in per unit.
+        sigmas: Its residual in its own σ, with the sign of the user's unit.
+        normalised: Its distance from a fit to the other readings, in σ of that distance.
+        cost: Twice the negative log-likelihood, but for a constant. For `wls` it is χ².
+        freedom: The degrees of freedom of the residuals.
+        scale: The factor by which the stated variances were found too small.
+        unused: How many readings the network had no place for, by reason.
+    """
+
+    states: Float[np.ndarray, "frames buses 4"]
+    undetermined: Bool[np.ndarray, "frames buses"]
+    expected: Float[np.ndarray, "frames meters"]
+    sigmas: Float[np.ndarray, "frames meters"]
+    normalised: Float[np.ndarray, "frames meters"]
+    flagged: Bool[np.ndarray, "frames meters"]
+    iterations: Int[np.ndarray, " frames"]
+    converged: Bool[np.ndarray, " frames"]
+    cost: Float[np.ndarray, " frames"]
+    freedom: Float[np.ndarray, " frames"]
+    scale: Float[np.ndarray, " frames"]
+    stretches: list[Stretch]
+    unused: Counter[str] = field(default_factory=Counter)
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Fitted"]) -> "Fitted":
+        if len(parts) == 1:
+            return parts[0]
+        whole: dict[str, Any] = {
+            each.name: np.concatenate([getattr(part, each.name) for part in parts])
+            for each in fields(cls)
+            if each.name not in ("stretches", "unused")
+        }
+        stretches = [stretch for part in parts for stretch in part.stretches]
+        return cls(**whole, stretches=stretches, unused=sum((p.unused for p in parts), Counter()))
+
+
+def by_bus(grid: Grid, of_nodes: np.ndarray, dead: float | bool) -> np.ndarray:
+    """From a row per frame and a column per node."""
+    node = grid.buses["node"].to_numpy()
+    of_buses = of_nodes[:, node]
+    of_buses[:, node == DEAD] = dead
+    return of_buses
+
+
+def signed_by_meter(
+    recording: Recording, channels: Channels, residual: Float[np.ndarray, "frames channels"]
+) -> Float[np.ndarray, "frames meters"]:
+    """With the sign of each meter's own unit."""
+    return channels.by_meter(residual) * np.sign(recording.meters["scale"].to_numpy())
+
+
+def yardsticks(channels: Channels) -> Float[np.ndarray, "frames channels"]:
+    """Each reading's σ. An exact one borrows that of the frame's best meter of its quantity.
+
+    Otherwise a filter's own error of linearisation would count against it.
+    """
+    exact = channels.variance == 0
+    std = np.where(np.isnan(channels.values) | exact, np.inf, np.sqrt(channels.variance))
+    for quantity in np.unique(channels.meters.quantity[exact.any(axis=0)]):
+        alike = channels.meters.quantity == quantity
+        best = std[:, alike].min(axis=1, keepdims=True)
+        std[:, alike] = np.where(exact[:, alike], best, std[:, alike])
+    return std

@@ -1,0 +1,1 @@
+"""`sparse-ckmmc` and `wls` on a grid whose positions change."""

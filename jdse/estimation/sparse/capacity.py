@@ -1,0 +1,87 @@
+"""Room to spare in a model's arrays, so that switching changes values and not shapes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jdse.grid.phasors import Part
+from jdse.grid.sites import Layout
+from jdse.sparse import Design, Plan
+
+_SMALL_SIZES, _SPARE_NODES = (16, 24), 2
+
+
+class Capacity(NamedTuple):
+    """The length of each kind of array. The first eight cost time even where they are empty."""
+
+    nodes: int = 0
+    channels: int = 0
+    meters: int = 0
+    sites: int = 0
+    terms: int = 0
+    pairs: int = 0
+    angles: int = 0
+    anchored: int = 0
+    slots: int = 0
+    entries: int = 0
+    products: int = 0
+    levels: int = 0
+    top: int = 0
+
+    @classmethod
+    def of(cls, layout: Layout, design: Design, meters: int) -> "Capacity":
+        nodes, plan, anchored = len(layout.coordinates.anchor), design.plan, layout.term.anchored
+        channels = len(layout.row_site) - 4 * nodes
+        angles = np.count_nonzero(layout.row_part == Part.ANGLE)
+        lists = design.row, design.pairs[0], range(angles), () if anchored is None else anchored
+        schedule = plan.column, plan.entries, plan.products, plan.levels, plan.top
+        return cls(nodes, channels, meters, *map(len, (layout.site.node, *lists, *schedule)))
+
+    @classmethod
+    def for_nodes(cls, nodes: int, spare: float) -> "Capacity":
+        """Padding costs a small grid little, so most share one of two shapes, and its program."""
+        for size in _SMALL_SIZES:
+            if nodes + _SPARE_NODES <= size:
+                per_node = np.array([1, 7, 8, 7, 18, 40, 3, 0, (size + 1) / 2 + 1])
+                return cls(*(size * per_node).astype(int).tolist(), top=size)
+        return cls(int(nodes * (1 + spare)) + _SPARE_NODES)
+
+    def holds(self, needed: "Capacity") -> bool:
+        return all(have >= need for have, need in zip(self, needed, strict=True))
+
+    def grown(self, needed: "Capacity", spare: float) -> "Capacity":
+        """With the share `spare` to spare, and more for a factor, whose fill is hard to foresee."""
+        shares = [spare] * 8 + [spare + 0.1, 0.5, 0.5, 0.5, 0]
+        counts = Capacity(0, 4, 4, 8, 32, 96, 2, 0, 16, 4, 4, 4, 0)
+        return Capacity._make(
+            have if have >= need else int(need * (1 + share)) + count
+            for have, need, share, count in zip(self, needed, shares, counts, strict=True)
+        )
+
+
+def padded(tree: Any, length: int, fill: float = 0) -> Any:
+    """Each array of a pytree, lengthened or cut along its first axis."""
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        array = np.asarray(array)[:length]
+        return np.concatenate(
+            [array, np.full((length - len(array), *array.shape[1:]), fill, array.dtype)]
+        )
+
+    return jax.tree.map(pad, tree)
+
+
+def padded_design(design: Design, room: Capacity) -> Design:
+    plan, more = design.plan, room.top - len(design.plan.top)
+    plan = Plan(
+        padded(plan.column, room.slots),
+        padded(plan.diagonal, room.nodes),
+        padded(plan.entries, room.entries),
+        padded(plan.products, room.products),
+        padded(plan.levels, room.levels),
+        padded(plan.top, room.top),
+        np.pad(plan.top_slots, (0, more)),
+    )
+    pairs = padded(design.pairs.T, room.pairs).T
+    return Design(padded(design.row, room.terms), padded(design.column, room.terms), pairs, plan)

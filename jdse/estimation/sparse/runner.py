@@ -1,0 +1,150 @@
+"""Running a sparse filter over frames at one set of positions."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jdse.estimation.fitted import FLAG_SIGMAS, Fitted, Stretch, by_bus, signed_by_meter, yardsticks
+from jdse.estimation.sparse.loop import run_block
+from jdse.estimation.sparse.memory import carried, first_memory, resized
+from jdse.estimation.sparse.models import Built, Models, Network
+from jdse.filters.settings import Settings, as_params
+from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.outcome import Outcome
+from jdse.filters.sparse.tracker import Memory
+from jdse.filters.types import Reading
+from jdse.grid.channels import Channels, channels
+from jdse.grid.network import Grid
+from jdse.grid.outages import outage_readings
+from jdse.grid.recording import ANGLES, Recording
+
+# A block on the device has about this many rows in all, and at most this many frames.
+_ROWS_PER_BLOCK, _MOST_FRAMES_PER_BLOCK = 2**16, 256
+
+
+class FilterState(NamedTuple):
+    """What a filter takes the network to be, and what it remembers. `wls` remembers nothing."""
+
+    network: Network
+    memory: Memory
+
+
+class Run(NamedTuple):
+    """Some frames as the filter saw them, without padding. `values` is NaN during outages."""
+
+    state: FilterState
+    recording: Recording
+    channels: Channels
+    values: Float[np.ndarray, "frames channels"]
+    built: Built
+    outcome: Outcome
+    forecasts: Belief | None
+
+
+class Runner:
+    """It holds no state of the filter, so several hypotheses can share it."""
+
+    def __init__(self, grid: Grid, name: str, settings: Settings, smooths: bool = False) -> None:
+        self.tracks, self._smooths = name != "wls", smooths
+        self.models = Models(grid, self.tracks, bool(settings.get("zero_injections", True)))
+        self._params = as_params(settings, 1.0, 1.0)
+
+    def start(self, network: Network) -> FilterState:
+        return FilterState(network, first_memory(network))
+
+    def moved(self, state: FilterState, network: Network) -> FilterState:
+        if network is state.network:
+            return state
+        if not self.tracks:
+            return self.start(network)
+        return FilterState(network, carried(state.memory, state.network, network))
+
+    def run(
+        self,
+        state: FilterState,
+        recording: Recording,
+        elapsed: Float[np.ndarray, " frames"],
+        report: Callable[[int], None] = lambda _: None,
+        forecasts: Belief | None = None,
+    ) -> Run:
+        """`report` hears how many more frames are done. A smoother may give the `forecasts`."""
+        network = state.network
+        read, nodes = channels(network.grid, recording), network.grid.nodes
+        built = self.models.built(network, read)
+        room, values = built.room, np.where(outage_readings(read), np.nan, read.values)
+        memory = resized(state.memory, room.nodes, room.meters)
+        carry = memory if self.tracks else memory.x
+        size = _ROWS_PER_BLOCK // (room.channels + 4 * room.nodes)
+        size, parts = int(np.clip(size, 1, _MOST_FRAMES_PER_BLOCK)), []
+        for first in range(0, len(elapsed), size):
+            rows, shape = slice(first, first + size), (size, room.channels)
+            frames = Reading(
+                _filled(values[rows], shape, np.nan),
+                _filled(read.variance[rows], shape, 1),
+                _filled(elapsed[rows], shape[:1], 1),
+            )
+            given = self._given(forecasts, rows, size, memory.belief) if self._smooths else None
+            count = np.int32(len(elapsed[rows]))
+            carry, _, *kept = run_block(built.filter, self._params, carry, frames, count, given)
+            parts.append(jax.tree.map(lambda array, n=count: np.asarray(array)[:n], kept))
+            report(int(count))
+
+        outcome, own = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        of_nodes = {key: getattr(outcome, key)[:, :nodes] for key in ("x", "std", "jump")}
+        keys = "expected", "normalised", "rejected"
+        of_channels = {key: getattr(outcome, key)[:, : len(read.leader)] for key in keys}
+        outcome = outcome._replace(**of_nodes, **of_channels)
+        own = jax.tree.map(lambda array: array[:, :nodes], own)
+        state = FilterState(network, carry if self.tracks else memory)
+        return Run(state, recording, read, values, built, outcome, own)
+
+    def fitted(self, run: Run) -> Fitted:
+        (network, _), recording, read, values, built, outcome, _ = run
+        grid, is_outage = network.grid, np.isnan(values) & ~np.isnan(read.values)
+        angle, magnitude = network.coordinates.polar(outcome.x)
+        states = np.stack([magnitude, angle, outcome.std[..., 1], outcome.std[..., 0]], axis=-1)
+
+        error, is_angle = read.values - outcome.expected, np.isin(read.meters.quantity, ANGLES)
+        error[:, is_angle] -= 2 * np.pi * np.round(error[:, is_angle] / (2 * np.pi))
+        sigmas = error / yardsticks(read)
+        normalised = np.where(is_outage, sigmas, outcome.normalised)
+        flagged = (np.abs(normalised) > FLAG_SIGMAS) & (outcome.rejected | (not self.tracks))
+        flagged |= is_outage
+        # Least squares gives a flagged reading its full say, so for it that reading still counts.
+        heard = ~np.isnan(values) & ~outcome.rejected & ~np.isnan(outcome.expected)
+        return Fitted(
+            states=by_bus(grid, states, np.nan),
+            undetermined=by_bus(grid, built.observability.undetermined(heard), False),
+            expected=recording.values - read.by_meter(error),
+            sigmas=signed_by_meter(recording, read, sigmas),
+            normalised=signed_by_meter(recording, read, normalised),
+            flagged=np.abs(read.by_meter(flagged)) > 0,
+            iterations=outcome.iterations,
+            converged=outcome.converged,
+            cost=outcome.cost,
+            freedom=outcome.freedom,
+            scale=outcome.scale,
+            stretches=[Stretch(grid.positions, magnitude * np.exp(1j * angle))],
+            unused=Counter(read.unused),
+        )
+
+    @staticmethod
+    def _given(
+        forecasts: Belief | None, rows: slice, size: int, like: Belief
+    ) -> tuple[np.bool_, Belief]:
+        nodes, _, factors = like.loadings.shape
+        shapes = [(size, nodes, 2), (size, nodes, 2), (size, nodes, 2, 2 * factors)]
+        if forecasts is None:
+            return np.False_, Belief(*map(np.zeros, shapes))  # type: ignore[arg-type]
+        parts = zip(forecasts, shapes, (0, 1, 0), strict=True)
+        return np.True_, Belief(*(_filled(a[rows], shape, fill) for a, shape, fill in parts))  # type: ignore[arg-type]
+
+
+def _filled(array: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+    whole = np.full(shape, fill, float)
+    whole[tuple(map(slice, array.shape))] = array
+    return whole

@@ -1,0 +1,100 @@
+"""Learning from redundant readings how large the meters' errors are, and how much of them lasts.
+
+A normalised residual holds errors only, whatever the state does. Its square measures the whole
+error. Its change from one frame to the next measures the part that is fresh in each frame.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+# Before any evidence half of a stated variance is taken to last. That counts as this many readings.
+_FRESH_AT_FIRST, _PRIOR_READINGS = 0.5, 8.0
+_LEAST_FRESH, _LEAST_LASTING = 1e-3, 0.02
+# Evidence fades by this much in a frame, and no more than this many readings' worth is kept.
+_KEPT, _MOST_READINGS = 0.97, 3000.0
+# An offset is a mean over about this many readings.
+_OFFSET_READINGS = 50.0
+
+
+class Shares(NamedTuple):
+    """Fading sums, for each class of meter. Variances are relative to the stated ones."""
+
+    whole: Float[Array, " classes"]
+    whole_count: Float[Array, " classes"]
+    fresh: Float[Array, " classes"]
+    fresh_count: Float[Array, " classes"]
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """By how much the stated variances are too small, as far as that is beyond doubt."""
+        count = self.whole_count.sum() + _PRIOR_READINGS
+        mean = (self.whole.sum() + _PRIOR_READINGS) / count
+        return jnp.maximum(mean * (1 - jnp.sqrt(2 / count)), 1)
+
+    @property
+    def fresh_variance(self) -> Float[Array, ""]:
+        count = self.whole_count.sum()
+        # Readings without noise show at once, in the first frame. This is an upper limit that
+        # chance passes about once in a thousand.
+        limit = (
+            self.whole.sum() / (count + 1e-9) * jnp.exp(jnp.minimum(14 / (count + 1e-9) + 1, 60))
+        )
+        fresh = _shrunk(self.fresh.sum(), self.fresh_count.sum(), self.scale)
+        return jnp.clip(
+            jnp.where(count > 0.9, jnp.minimum(fresh, limit), fresh), _LEAST_FRESH, self.scale
+        )
+
+    @property
+    def lasting_variance(self) -> Float[Array, " classes"]:
+        """No class is taken to be better than all of them together."""
+        fresh = jnp.minimum(_shrunk(self.fresh, self.fresh_count, self.scale), self.fresh_variance)
+        return jnp.maximum(self.scale - fresh, _LEAST_LASTING)
+
+
+def _shrunk(total: Array, count: Array, scale: Array) -> Array:
+    return (total + _PRIOR_READINGS * _FRESH_AT_FIRST * scale) / (count + _PRIOR_READINGS)
+
+
+class MeterMemory(NamedTuple):
+    """What is kept of each meter.
+
+    Attributes:
+        last: Its normalised residual in the last frame in which it was sound.
+        mean_residual: Over the last `count` such frames, in its own unit.
+        swing: Its mean squared distance from the estimate of the frame before; 0 if not known.
+    """
+
+    last: Float[Array, " m"]
+    mean_residual: Float[Array, " m"]
+    count: Float[Array, " m"]
+    swing: Float[Array, " m"]
+
+    def offset(self, shares: Shares) -> Float[Array, " m"]:
+        """The part of each meter's lasting error that the other meters can see."""
+        lasting = self.count * shares.lasting_variance.min()
+        return self.mean_residual * lasting / (lasting + shares.fresh_variance)
+
+
+def learn_errors(
+    shares: Shares,
+    meters: MeterMemory,
+    member: Bool[Array, "m classes"],
+    redundancy: Float[Array, " m"],
+    normalised: Float[Array, " m"],
+    residual: Float[Array, " m"],
+) -> tuple[Shares, MeterMemory]:
+    """After one more frame. `redundancy` is 0 for a reading that is missing or rejected."""
+    is_sound, repeated = redundancy > 0, redundancy * (meters.count > 0)
+    changes = (normalised - meters.last) ** 2 / 2
+    terms = jnp.stack([redundancy * normalised**2, redundancy, repeated * changes, repeated])
+    kept = jnp.minimum(_KEPT, _MOST_READINGS / (shares.whole_count.sum() + 1))
+    sums = kept * jnp.stack(shares) + terms @ member.astype(terms.dtype)
+    count = jnp.minimum(meters.count + is_sound, _OFFSET_READINGS)
+    return Shares(*sums), meters._replace(
+        last=jnp.where(is_sound, normalised, meters.last),
+        mean_residual=meters.mean_residual
+        + jnp.where(is_sound, residual - meters.mean_residual, 0) / jnp.maximum(count, 1),
+        count=count,
+    )

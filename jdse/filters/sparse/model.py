@@ -1,0 +1,111 @@
+"""What the sparse filters need to know of a model."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jdse.sparse import Design
+from jdse.sparse.blocks import take
+
+Unknowns = Float[Array, "nodes 2"]
+
+
+class Linearisation(Protocol):
+    """Each row is a function of one site, and each site a pair of numbers that depends on x.
+
+    The Jacobian of a row is its `gradient` times the `terms` of its site.
+    """
+
+    @property
+    def value(self) -> Float[Array, " rows"]: ...
+
+    @property
+    def gradient(self) -> Float[Array, "rows 2"]: ...
+
+    @property
+    def terms(self) -> Float[Array, "terms 2 2"]: ...
+
+    @property
+    def curvature(self) -> Float[Array, " rows"]:
+        """The second derivative across the gradient, where it is too large to leave out."""
+
+    @property
+    def sensitivity(self) -> Float[Array, " rows"]:
+        """The squared length of each row of the Jacobian."""
+
+
+class Function(Protocol):
+    """A pytree. Its rows are the readings, then two inputs and then two outputs for each node.
+
+    Inputs are the coordinates in which the system moves at random. Outputs are those in which its
+    uncertainty is reported.
+    """
+
+    @property
+    def sites(self) -> int: ...
+
+    @property
+    def row_site(self) -> Int[Array, " rows"]: ...
+
+    @property
+    def is_angle(self) -> Bool[Array, " rows"]: ...
+
+    @property
+    def is_ambiguous(self) -> Bool[Array, " rows"]:
+        """Rows that two distant states satisfy alike, so that the others must lead the way."""
+
+    def linearise(self, x: Unknowns) -> Linearisation: ...
+
+    def aligned(self, x: Unknowns, readings: Array, weight: Array) -> Unknowns:
+        """A start from which no angle's residual is near a half turn."""
+
+    def step_length(self, step: Unknowns) -> Float[Array, ""]:
+        """The part of a step, up to 1, over which the linearisation can be trusted."""
+
+
+class Model(NamedTuple):
+    function: Function
+    design: Design
+
+    @property
+    def nodes(self) -> int:
+        return len(self.design.plan.diagonal)
+
+    def split(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The readings', the inputs' and the outputs' parts. The last two have a row per node."""
+        readings, rest = jnp.split(rows, [len(rows) - 4 * self.nodes])
+        inputs, outputs = rest.reshape(2, self.nodes, 2, *rows.shape[1:])
+        return readings, inputs, outputs
+
+    def join(self, readings: Array, inputs: Array | float, outputs: Array | float) -> Array:
+        """The inverse of `split`."""
+        shape, trailing = (self.nodes, 2, *readings.shape[1:]), readings.shape[1:]
+        parts = (
+            jnp.broadcast_to(part, shape).reshape(2 * self.nodes, *trailing)
+            for part in (inputs, outputs)
+        )
+        return jnp.concatenate([readings, *parts], dtype=readings.dtype)
+
+    def residual(self, target: Array, linear: Linearisation) -> Float[Array, " rows"]:
+        """NaN where there is no target."""
+        return self.wrapped(target - linear.value)
+
+    def wrapped(self, difference: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        turns = jnp.round(difference * (0.5 / jnp.pi))
+        return difference - jnp.where(self.function.is_angle, 2 * jnp.pi * turns, 0)
+
+    def largest_by_node(self, score: Float[Array, " rows"]) -> Float[Array, " nodes"]:
+        """The largest score among the rows that depend on each node. Scores are not negative."""
+        by_site = _largest(score, self.function.row_site, self.function.sites)
+        return _largest(take(by_site, self.design.row), self.design.column, self.nodes)
+
+    def largest_nearby(self, score: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """For each row, the largest score among the rows that share a node with it."""
+        by_term = take(self.largest_by_node(score), self.design.column)
+        return take(_largest(by_term, self.design.row, self.function.sites), self.function.row_site)
+
+
+def _largest(values: Array, places: Array, count: int) -> Array:
+    blank = jnp.zeros(count, values.dtype).at[places]
+    return blank.max(values, mode="promise_in_bounds", wrap_negative_indices=False)

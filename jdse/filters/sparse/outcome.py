@@ -1,0 +1,48 @@
+"""What a sparse filter makes of one frame."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jdse.filters.sparse.model import Unknowns
+
+# The standard deviation of an output that nothing is known of.
+UNKNOWN_STD = 1.0
+
+
+class Outcome(NamedTuple):
+    """Entries for readings are NaN if the frame could not be fitted.
+
+    Attributes:
+        std: Of the outputs.
+        expected: What each meter should read, whether or not it was read.
+        normalised: A reading's distance from a fit to the others, in σ of that distance.
+        jump: Each input's squared step, relative to the variance of its forecast.
+        cost: Twice the frame's negative log-likelihood, but for a constant.
+        freedom: The degrees of freedom of the residuals: the readings' redundancy, summed.
+        scale: The factor by which the stated variances were found too small; at least 1.
+        lasting: The share of the readings' variance that lasts from frame to frame.
+    """
+
+    x: Unknowns
+    std: Float[Array, "nodes 2"]
+    expected: Float[Array, " m"]
+    normalised: Float[Array, " m"]
+    rejected: Bool[Array, " m"]
+    jump: Float[Array, "nodes 2"]
+    cost: Float[Array, ""]
+    freedom: Float[Array, ""]
+    scale: Float[Array, ""]
+    lasting: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+    def unless(self, failed: Bool[Array, ""], guess: Unknowns) -> "Outcome":
+        """A frame that could not be fitted says nothing of the state, or against its readings."""
+        blank = {"x": guess, "std": UNKNOWN_STD, "expected": jnp.nan, "normalised": jnp.nan}
+        blank |= {"rejected": False, "jump": 0, "cost": jnp.inf, "converged": False}
+        blank |= {"scale": 1, "lasting": 0.5}
+        return self._replace(
+            **{key: jnp.where(failed, value, getattr(self, key)) for key, value in blank.items()}
+        )

@@ -1,0 +1,105 @@
+"""Each node's two power-flow inputs, and a first guess at how they move. Nothing here is dense."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from jdse.grid.network import DEAD, Grid, Role
+
+# Steps between frames, relative to a node's power: of P or Q alone, of every node, of every
+# consumer, and of every producer.
+OWN_STEP, GRID_STEP, CONSUMER_STEP, _PRODUCER_STEP = 0.07, 0.1, 0.05, 0.05
+# Steps of one voltage set point and of all together, in p.u.
+SET_POINT_STEP, VOLTAGE_LEVEL_STEP = 3e-4, 7e-4
+# How far a set point may lie from the saved one, in p.u., and each common factor, in its steps.
+_SET_POINT_STD, _START_STEPS = 0.05, (5.0, 5.0, 10.0, 40.0)
+# What is left of a usual node's power at a node with nothing connected.
+_IDLE_SHARE = 1e-4
+# No usual load is more than this share of its node's short-circuit power.
+SHORT_CIRCUIT_SHARE = 0.05
+
+
+class Inputs(NamedTuple):
+    """P and Q at a load, and P and |V| at a generator or a second slack.
+
+    The first slack of an island has `va` and |V|. Its angle is the reference, so that `va` stands
+    for the zero of the island's phasor units. The other fields are those of the filter's `Process`.
+    """
+
+    quantity: np.ndarray
+    mean: Float[np.ndarray, "nodes 2"]
+    spread: Float[np.ndarray, "nodes 2"]
+    step: Float[np.ndarray, "nodes 2"]
+    groups: Float[np.ndarray, "nodes 2 4"]
+    is_fixed: Bool[np.ndarray, "nodes 2"]
+    scales: Bool[np.ndarray, "nodes 2"]
+
+    @property
+    def start_loadings(self) -> Float[np.ndarray, "nodes 2 4"]:
+        return self.groups * self.mean[..., None] * _START_STEPS
+
+
+def node_inputs(grid: Grid, occupied: Bool[np.ndarray, " buses"] | None = None) -> Inputs:
+    """`occupied` marks buses that draw power although the network says that they are empty."""
+    is_reference = references(grid) == np.arange(grid.nodes)
+    quantity = np.c_[np.where(is_reference, "va", "p"), np.where(grid.role == Role.LOAD, "q", "v")]
+    idle = grid.idle if occupied is None else grid.idle & (by_node(grid, occupied) == 0)
+    power = np.where(idle, 0, by_node(grid, grid.drawn))
+    size = _power_sizes(grid, power, idle)[:, None]
+
+    kinds = [quantity == each for each in ("p", "q", "v", "va")]
+    values = power.real, power.imag, np.abs(grid.voltage), np.angle(grid.voltage)
+    is_power = kinds[0] | kinds[1]
+    moves = is_power & ~idle[:, None]
+    groups = [
+        GRID_STEP * moves,
+        CONSUMER_STEP * (moves & (power.real < 0)[:, None]),
+        _PRODUCER_STEP * (moves & (power.real > 0)[:, None]),
+        VOLTAGE_LEVEL_STEP * kinds[2],
+    ]
+    return Inputs(
+        quantity=quantity,
+        mean=np.select(kinds, [value[:, None] for value in values]),
+        spread=np.select([is_power, kinds[2]], [size, _SET_POINT_STD], np.pi) ** 2,
+        step=np.select([is_power, kinds[2]], [OWN_STEP * size, SET_POINT_STEP], 1.0) ** 2,
+        groups=np.stack(groups, axis=-1),
+        is_fixed=is_power & ~moves,
+        scales=moves,
+    )
+
+
+def references(grid: Grid) -> Int[np.ndarray, " nodes"]:
+    """For each node, the first slack of its island: by external grid, and failing that by bus."""
+    _, island = connected_components(abs(grid.admittance), directed=False)
+    infeeds = grid.appliances[grid.appliances["element_type"] == "ext_grid"]
+    listed = grid.buses["node"].loc[infeeds["bus"][infeeds["in_service"]]].to_numpy(int)
+    slacks = np.r_[listed[listed != DEAD], np.flatnonzero(grid.role == Role.SLACK)]
+    _, first = np.unique(island[slacks], return_index=True)
+    return slacks[first][island]
+
+
+def by_node(grid: Grid, of_buses: np.ndarray) -> np.ndarray:
+    """Summed over each node's buses."""
+    node = grid.buses["node"].to_numpy()
+    total = np.zeros(grid.nodes, np.result_type(of_buses, float))
+    np.add.at(total, node[node != DEAD], of_buses[node != DEAD])
+    return total
+
+
+def _power_sizes(grid: Grid, power: Complex[np.ndarray, " nodes"], idle: np.ndarray) -> np.ndarray:
+    """The scale of each node's power, also where the network states none."""
+    impedances = sparse.csr_array(abs(grid.admittance))
+    impedances.data = 1 / impedances.data
+    slacks = np.flatnonzero(grid.role == Role.SLACK)
+    distance = dijkstra(impedances, directed=False, indices=slacks, min_only=True)
+    nearest = 1 / np.maximum(np.abs(grid.admittance.diagonal()), 1e-12)
+    bearable = SHORT_CIRCUIT_SHARE / np.maximum(distance, nearest)
+
+    stated = np.maximum(np.abs(power), by_node(grid, np.abs(grid.drawn)))
+    is_stated = ~idle & (stated > 1e-5 * bearable)
+    typical = stated[is_stated & (grid.role != Role.SLACK)]
+    usual = np.minimum(bearable, np.median(typical) if len(typical) else np.inf)
+    return np.where(is_stated, stated + 0.1 * usual, np.where(idle, _IDLE_SHARE, 1) * usual)

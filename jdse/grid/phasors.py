@@ -1,0 +1,188 @@
+"""The measurement function and its Jacobian in sparse form, for grids of any size.
+
+Every reading is the real part, the imaginary part, the magnitude or the angle of a complex
+quantity: a voltage, or the current or the power at a port. Such a quantity is a site.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+# A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
+_LONGEST_STEP, _WIDEST_TURN = 0.25, 0.6
+
+
+class Part(IntEnum):
+    """What a row takes of its site. An ammeter's magnitude, unlike a voltmeter's, passes 0."""
+
+    REAL, IMAGINARY, MAGNITUDE, CURRENT, ANGLE = range(5)
+
+
+class Linearisation(NamedTuple):
+    value: Float[Array, " rows"]
+    gradient: Float[Array, "rows 2"]
+    terms: Float[Array, "terms 2 2"]
+    curvature: Float[Array, " rows"]
+    sensitivity: Float[Array, " rows"]
+
+
+class Coordinates(NamedTuple):
+    """The unknowns are an angle and a magnitude for each node, with two exceptions.
+
+    The angle of an island's reference is known, so its place holds the zero of the phasor units.
+    And a node at the end of a very short line holds its difference from an `anchor` node. Without
+    that, the line's huge admittance would round away everything else at both of its ends.
+
+    Attributes:
+        fixed_angle: The reference's, and 0 elsewhere.
+        unit: The size of a node's unknowns, relative to the usual one.
+    """
+
+    is_reference: Bool[Array, " nodes"]
+    fixed_angle: Float[Array, " nodes"]
+    anchor: Int[Array, " nodes"]
+    is_anchored: Bool[Array, " nodes"]
+    unit: Float[Array, " nodes"]
+
+    def polar(self, x: Float[Array, "... nodes 2"]) -> tuple[Array, Array]:
+        """Angles and magnitudes. It takes NumPy's arrays too."""
+        angle = x[..., 0] * ~self.is_reference + self.fixed_angle
+        return tuple(
+            part + self.is_anchored * part[..., self.anchor] for part in (angle, x[..., 1])
+        )
+
+
+class Sites(NamedTuple):
+    """A site is Σ admittance × voltage: as it is, turned by its reference's zero, or as a power."""
+
+    node: Int[Array, " sites"]
+    reference: Int[Array, " sites"]
+    is_power: Bool[Array, " sites"]
+    is_turned: Bool[Array, " sites"]
+
+
+class Terms(NamedTuple):
+    """The summands of the sites. Each also has a block in the Jacobian.
+
+    Attributes:
+        anchored: Pairs of terms, of an anchored node and of its anchor; or None if there are none.
+    """
+
+    site: Int[Array, " terms"]
+    node: Int[Array, " terms"]
+    admittance: Complex[Array, " terms"]
+    anchored: Int[Array, "pairs 2"] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Phasors:
+    """The function. Site 0 is always 0, and serves as padding."""
+
+    coordinates: Coordinates
+    site: Sites
+    term: Terms
+    row_site: Int[Array, " rows"]
+    row_part: Int[Array, " rows"]
+    angle_rows: Int[Array, " angles"]
+
+    @property
+    def sites(self) -> int:
+        return len(self.site.node)
+
+    @property
+    def is_angle(self) -> Bool[Array, " rows"]:
+        return self.row_part == Part.ANGLE.value
+
+    @property
+    def is_ambiguous(self) -> Bool[Array, " rows"]:
+        return self.row_part == Part.CURRENT.value
+
+    def linearise(self, x: Float[Array, "nodes 2"]) -> Linearisation:
+        quantity, terms = self._sites(x)
+        part, at_row = self.row_part, _take(quantity, self.row_site)
+        re, im = at_row.real, at_row.imag
+        size = jnp.sqrt(re**2 + im**2 + 1e-30)
+        angle = jnp.arctan2(_take(im, self.angle_rows), _take(re, self.angle_rows) + 1e-30)
+        angle = jnp.zeros_like(re).at[self.angle_rows].set(angle)
+
+        def by_part(
+            real: Array | float, imaginary: Array | float, length: Array, turn: Array
+        ) -> Array:
+            linear = jnp.where(part == Part.REAL.value, real, imaginary)
+            return jnp.where(
+                part < Part.MAGNITUDE.value, linear, jnp.where(self.is_angle, turn, length)
+            )
+
+        along = by_part(1.0, 0.0, re / size, -im / size**2)
+        across = by_part(0.0, 1.0, im / size, re / size**2)
+        scaled = (
+            jnp.sum(terms**2, axis=(1, 2)) / 2 * _take(self.coordinates.unit, self.term.node) ** 2
+        )
+        sensitivity = _take(_summed(scaled, self.term.site, self.sites), self.row_site)
+        return Linearisation(
+            value=by_part(re, im, size, angle),
+            gradient=jnp.stack([along, across], axis=1),
+            terms=terms,
+            curvature=jnp.where(self.is_ambiguous, 1 / size, 0),
+            sensitivity=sensitivity * (along**2 + across**2),
+        )
+
+    def aligned(self, x: Float[Array, "nodes 2"], readings: Array, weight: Array) -> Array:
+        """With each island's zero moved by the circular mean of its angles' residuals."""
+        rows = slice(len(readings))
+        counts = self.is_angle[rows] & ~jnp.isnan(readings)
+
+        def turned() -> Array:
+            residual = jnp.where(counts, readings - self.linearise(x).value[rows], 0)
+            pointers = jnp.where(counts, weight * jnp.exp(1j * residual), 0)
+            total = _summed(pointers, _take(self.site.reference, self.row_site[rows]), len(x))
+            return x.at[:, 0].add(jnp.arctan2(total.imag, total.real + 1e-9))
+
+        return jax.lax.cond(counts.any(), turned, lambda: x)
+
+    def step_length(self, step: Float[Array, "nodes 2"]) -> Float[Array, ""]:
+        angle, magnitude = self.coordinates._replace(fixed_angle=0.0).polar(step)
+        turn = _take(angle, self.term.node) - _take(angle, _take(self.site.node, self.term.site))
+        turn = jnp.where(self.term.admittance != 0, jnp.abs(turn), 0)
+        longest = jnp.maximum(jnp.abs(magnitude).max() / _LONGEST_STEP, turn.max() / _WIDEST_TURN)
+        return 1 / jnp.maximum(longest, 1)
+
+    def _sites(self, x: Float[Array, "nodes 2"]) -> tuple[Complex[Array, " sites"], Array]:
+        """Each site's quantity, and its derivatives by the unknowns of each term's node."""
+        site, term = self.site, self.term
+        angle, magnitude = self.coordinates.polar(x)
+        voltage = jax.lax.complex(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
+        summand = term.admittance * _take(voltage, term.node)
+        total = _summed(summand, term.site, self.sites)
+        zero = _take(jax.lax.complex(jnp.cos(x[:, 0]), jnp.sin(x[:, 0])), site.reference)
+        factor = jnp.where(
+            site.is_power, _take(voltage, site.node), jnp.where(site.is_turned, zero, 1)
+        )
+        quantity = factor * jnp.where(site.is_power, total.conj(), total)
+
+        is_power, whole = _take(site.is_power, term.site), _take(quantity, term.site)
+        share = _take(factor, term.site) * jnp.where(is_power, summand.conj(), summand)
+        own = jnp.where(is_power & (term.node == _take(site.node, term.site)), whole, 0)
+        by_angle = 1j * (own + jnp.where(is_power, -share, share))
+        derivative = jnp.stack([by_angle, (own + share) / _take(magnitude, term.node)], axis=1)
+        if term.anchored is not None:
+            derivative += _summed(
+                _take(derivative, term.anchored[:, 0]), term.anchored[:, 1], len(own)
+            )
+        by_zero = jnp.where(_take(site.is_turned, term.site), 1j * whole, 0)
+        is_zero = _take(self.coordinates.is_reference, term.node)[:, None] & (jnp.arange(2) == 0)
+        derivative = jnp.where(is_zero, by_zero[:, None], derivative)
+        return quantity, jnp.stack([derivative.real, derivative.imag], axis=1)
+
+
+def _take(table: Array, places: Array) -> Array:
+    return jnp.asarray(table).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _summed(values: Array, places: Array, count: int) -> Array:
+    return jax.ops.segment_sum(values, places, count, mode="promise_in_bounds")
