@@ -14,6 +14,7 @@ from jdse.cli.cluster import abandon
 from jdse.cli.display import say
 from jdse.cli.estimate import estimate
 from jdse.cli.example import example
+from jdse.cli.memory import shortage, watch_if_capped
 from jdse.cli.reproduce import reproduce
 from jdse.cli.simulate import simulate
 from jdse.cli.tune import tune
@@ -44,17 +45,18 @@ def run(arguments: Sequence[str] | None = None) -> int:
             return BAD_INPUT
         except click.UsageError as error:
             return _fail(error.format_message(), BAD_INPUT)
-        except InputError as error:
-            return _fail(error, BAD_INPUT)
-        except (ComputationError, OSError) as error:
-            return _fail(error, FAILED)
-        except MemoryError:
-            return _fail("the machine ran out of memory", FAILED)
         except (click.Abort, KeyboardInterrupt):
             return _fail("interrupted", INTERRUPTED)
+        except Exception as error:
+            if message := shortage(error):
+                return _fail(message, FAILED)
+            if not isinstance(error, InputError | ComputationError | OSError):
+                raise
+            return _fail(error, BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 
 def main() -> None:
+    watch_if_capped()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = run()
     if status == INTERRUPTED or (status and abandon()):

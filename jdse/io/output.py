@@ -64,7 +64,7 @@ def staged(*paths: PathName | None) -> Iterator[tuple[Any, ...]]:
             if error.errno not in _NO_ROOM:
                 raise
             names = listed(filter(None, targets))
-            raise InputError(f"{names}: cannot be written ({error.strerror})") from None
+            raise InputError(f"{names}: cannot be written ({os.strerror(error.errno)})") from None
         written = [(d, t) for d, t in zip(drafts, targets, strict=True) if d and t and d.exists()]
         # Streams go first, since they can fail and a rename hardly can.
         for draft, target in sorted(written, key=lambda pair: not _is_stream(pair[1])):

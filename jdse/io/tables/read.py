@@ -105,7 +105,7 @@ def _read_parquet(data: bytes, path: str) -> pd.DataFrame:
 def _damage_reported(path: str, kind: str) -> Iterator[None]:
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:  # The libraries meet damage with errors of a dozen kinds.
         raise InputError(f"{path}: a damaged or incomplete {kind} file; export it again") from error

@@ -1,7 +1,11 @@
 """Writing a table in the format that its file's suffix names."""
 
 import gzip
+import io
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -94,7 +98,28 @@ def _write_workbook(table: pd.DataFrame, path: Path) -> None:
         cell.data_type = "s"
         return cell
 
-    sheet.append([as_cell(name) for name in table])
-    for row in table.itertuples(index=False, name=None):
-        sheet.append([as_cell(value) for value in row])
-    book.save(path)
+    with _scratch_file_closed(sheet):
+        sheet.append([as_cell(name) for name in table])
+        for row in table.itertuples(index=False, name=None):
+            sheet.append([as_cell(value) for value in row])
+        # An archive that fails on a full disk fails again, loudly, when it is collected.
+        book.save(packed := io.BytesIO())
+    path.write_bytes(packed.getbuffer())
+
+
+@contextmanager
+def _scratch_file_closed(sheet: Any) -> Iterator[None]:
+    """openpyxl keeps a sheet's rows in a temporary file, which it leaves open after a failure."""
+    try:
+        yield
+    except BaseException as error:
+        for part in (sheet._rows, sheet._writer):
+            with suppress(Exception):
+                part.close()
+        # lxml, which openpyxl uses if it is there, has errors of its own.
+        if isinstance(error, OSError) or type(error).__name__ == "SerialisationError":
+            raise InputError(
+                f"the workbook's scratch file in {tempfile.gettempdir()} cannot be written "
+                f"({getattr(error, 'strerror', error)}); make room there, or set TMPDIR"
+            ) from None
+        raise
