@@ -18,6 +18,7 @@ from jdse.io.readings.positions import (
     read_positions,
     require_comparable_times,
     require_positions_alone,
+    warn_of_repeated_hour,
 )
 from jdse.io.readings.times.frames import Frames
 from jdse.io.readings.times.gathering import gather, warn_if_staggered
@@ -86,6 +87,8 @@ def _own_positions(
     told = Told(table, *_read(table, grid, tags, options, True, False)[:2])
     require_positions_alone(told)
     require_comparable_times(told, frames, options)
+    if options.zone:
+        warn_of_repeated_hour(told, options.zone)
     return told
 
 

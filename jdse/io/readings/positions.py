@@ -1,16 +1,18 @@
 """The positions of switches and taps, checked and put in order of time."""
 
+from datetime import datetime
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from jdse.errors import InputError
+from jdse.errors import InputError, warn
 from jdse.grid.network import Grid
 from jdse.grid.recording import position_table
 from jdse.io.readings.entries import Entries
 from jdse.io.readings.times.frames import Frames
-from jdse.io.readings.times.stamps import INSTANTS, LOCAL
+from jdse.io.readings.times.stamps import INSTANTS, LOCAL, NUMBERS
 from jdse.io.tables import ReadOptions, Table
 
 
@@ -87,6 +89,9 @@ def require_comparable_times(told: Told, frames: Frames, options: ReadOptions) -
     if own is None or not len(told.entries.row) or not len(frames.times):
         return
     if other is None:
+        # The one frame is at time 0, and its events say so.
+        if own.kind == NUMBERS and not told.seconds.any():
+            return
         raise InputError(
             f"{told.table.source}: it has times, but the readings have none; give both a 'time' "
             "column, or neither"
@@ -97,6 +102,20 @@ def require_comparable_times(told: Told, frames: Frames, options: ReadOptions) -
             f"{told.table.source}: its times are {own.kind}, but the readings' are {other.kind}; "
             + ("give --timezone" if both_dated else "write them alike")
         )
+
+
+def warn_of_repeated_hour(told: Told, zone: ZoneInfo) -> None:
+    """Unlike readings, a few events cannot show by their order that the clocks went back."""
+    if told.frames.notation is None or told.frames.notation.kind != LOCAL:
+        return
+    for seconds in np.unique(told.seconds):
+        time = datetime.fromtimestamp(seconds, zone)
+        if time.utcoffset() != time.replace(fold=1).utcoffset():
+            row = told.entries.row[np.argmax(told.seconds == seconds)]
+            warn(
+                f"{told.table.place(row)}: the time comes twice in {zone.key}, and is taken as "
+                "the first; if that is wrong, write it with its UTC offset"
+            )
 
 
 def _name(gear: pd.DataFrame, row: int) -> str:

@@ -13,7 +13,11 @@ from jdse.io.tables.numbers import Complaint
 
 _FIGURES = re.compile(r"(\d{1,2}|\d{4}) ?([./\- ]) ?(\d{1,2}) ?\2 ?(\d{1,2}|\d{4})\.?")
 # Narrower than what fromisoformat takes, which reads 10.30 as a fraction of a second past ten.
-_ISO = re.compile(r"\d{4}-?\d\d-?\d\d([T ]\d\d(:?\d\d(:?\d\d([.,]\d+)?)?)?(Z|[-+][\d:]+)?)?")
+_ISO = re.compile(
+    r"(?!0001|9999)\d{4}-?\d\d-?\d\d([T ]\d\d(:?\d\d(:?\d\d([.,]\d+)?)?)?(Z|[-+][\d:]+)?)?"
+)
+# dateutil takes minutes over a long enough text.
+_LONGEST_DATE = 60
 _WORDS = parser.parserinfo()
 NO_DATE = date(1970, 1, 1)
 _UNREADABLE = "is not a date and time that can be read; write it like 2024-01-31 13:45:00"
@@ -89,6 +93,8 @@ def _span(days: dict[str, date]) -> timedelta:
 def _day(text: str, order: str) -> date | None:
     if not text:
         return NO_DATE
+    if len(text) > _LONGEST_DATE:
+        return None
     try:
         figures = _FIGURES.fullmatch(_without_weekday(text))
         day = _from_figures(figures.group(1, 3, 4), order) if figures else _from_words(text, order)

@@ -3,9 +3,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from jdse.errors import InputError
+from jdse.errors import InputError, JdseWarning
 from jdse.io.example import example_network
 from jdse.io.networks import load_grid
+from jdse.io.output import write_table
 from jdse.io.readings import ReadOptions, load_recording
 from tests.io.readings.samples import HEADER, frame
 
@@ -143,3 +144,40 @@ def test_a_wrong_position_is_named_with_its_row(grid, tmp_path, row, message):
 def test_times_that_cannot_be_compared_are_refused(grid, time, message):
     with pytest.raises(InputError, match=message):
         load_recording(frame(READINGS), grid, positions=frame(POSITIONS)[:1].assign(time=time))
+
+
+@pytest.mark.parametrize("name", ["events.csv", "events.xlsx", "events.parquet"])
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (None, {}),
+        ([0.5, 1, 1.5], {}),
+        (["01/02/2024", "03/02/2024", "13/02/2024"], {}),
+        ([202401132330, 202401132345, 202401140000], {}),
+        ([45304.25, 45304.5, 45304.75], {"time_numbers": "serial"}),
+        ([45304.25, 45304.5, 45304.75], {"time_numbers": "serial", "every": "1h"}),
+        (pd.to_timedelta([0, 1, 25], "h"), {}),
+        (pd.date_range("2024-10-27 00:30Z", periods=3, freq="h").tz_convert("Europe/Berlin"), {}),
+    ],
+    ids=["none", "numbers", "dmy", "compact", "serial", "gathered", "durations", "repeated hour"],
+)
+def test_a_frames_own_time_can_be_given_back(grid, tmp_path, name, times, options):
+    readings = frame(READINGS).assign(time=times)
+    readings = readings[:1].drop(columns="time") if times is None else readings
+    labels = load_recording(readings, grid, options=ReadOptions(**options)).times
+    middle = len(labels) // 2
+    evidence = {"evidence": 31.5, "alternatives": "status of switch 1, or 2; tap of trafo 0"}
+    events = frame(POSITIONS)[1:2].assign(time=labels[[middle]], **evidence)
+    write_table(events, tmp_path / name)
+    found = load_recording(
+        readings, grid, positions=tmp_path / name, options=ReadOptions(**options)
+    )
+    assert changes(grid, found) == [(middle, "tap", "trafo", 0, -3)]
+    assert found.positions["seconds"].item() == found.seconds[middle]
+
+
+def test_a_position_in_the_repeated_hour_is_pointed_out(grid):
+    positions = frame(POSITIONS)[:1].assign(time="2024-10-27 02:30")
+    options = ReadOptions(timezone="Europe/Berlin")
+    with pytest.warns(JdseWarning, match="row 0: the time comes twice in Europe/Berlin"):
+        load_recording(frame(READINGS), grid, positions=positions, options=options)

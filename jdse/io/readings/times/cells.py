@@ -14,7 +14,7 @@ from jdse.io.tables.dates import parse_dates
 from jdse.io.tables.day_numbers import DAY, serial_seconds
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d|-?\d+ days?\b")
-_DURATION = re.compile(r"(\d{1,5}) days?,? (\d\d?):(\d\d):(\d\d(?:\.\d{1,9})?)")
+_DURATION = re.compile(r"(\d{1,5}) days?,? ([01]?\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d{1,9})?)")
 _FRACTION_OF_A_DAY = re.compile(r"[01]([.,]\d+)?")
 # Spreadsheets count from 1900 or 1904, and give a time of day with no date their first day.
 _LAST_DUMMY_YEAR = 1904
@@ -45,6 +45,16 @@ def time_cells(
     return codes, [joined(*divmod(pair, len(texts))) for pair in pairs.tolist()]
 
 
+def duration(cell: Any) -> timedelta | None:
+    """A duration, also as pandas writes one."""
+    if isinstance(cell, timedelta):
+        return cell
+    if not (match := _DURATION.fullmatch(text_of(cell))):
+        return None
+    days, hours, minutes, seconds = map(float, match.groups())
+    return timedelta(days, seconds, minutes=minutes, hours=hours)
+
+
 def _spans(cells: list[Any], is_serial: bool) -> list[timedelta | None]:
     """The time since midnight, for those cells that are not written as a clock shows it."""
     dummies = [c for c in cells if isinstance(c, datetime) and c.year <= _LAST_DUMMY_YEAR]
@@ -59,9 +69,8 @@ def _spans(cells: list[Any], is_serial: bool) -> list[timedelta | None]:
             return timedelta(cell.days, cell.seconds, cell.microseconds) if cell.days >= 0 else None
         if isinstance(cell, datetime) and cell.year <= _LAST_DUMMY_YEAR:
             return datetime.combine(datetime.min, cell.time()) - datetime.min + timedelta(overflows)
-        if match := _DURATION.fullmatch(text):
-            days, hours, minutes, seconds = map(float, match.groups())
-            return timedelta(days, seconds, minutes=minutes, hours=hours)
+        if (written := duration(text)) is not None:
+            return written
         if is_serial and _FRACTION_OF_A_DAY.fullmatch(text):
             return timedelta(seconds=round(float(text.replace(",", ".")) * DAY, 3))
         return None

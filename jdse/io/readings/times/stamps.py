@@ -1,11 +1,13 @@
 """Time stamps as seconds, whether they are dates, durations or numbers."""
 
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, tzinfo
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jdse.errors import warn
+from jdse.io.readings.times.cells import duration
 from jdse.io.tables import ReadOptions, Table
 from jdse.io.tables.cells import looks_numeric, quoted, text_of
 from jdse.io.tables.dates import NO_DATE, parse_dates
@@ -28,8 +30,9 @@ def read_stamps(
     table: Table, cells: list[Any], options: ReadOptions, complain: Complaint
 ) -> tuple[np.ndarray, np.ndarray, Notation]:
     """Each time in seconds, and whether it is a local time that was counted as if in UTC."""
-    if all(isinstance(cell, timedelta) for cell in cells):
-        seconds = np.array([cell.total_seconds() for cell in cells])
+    spans = list(takewhile(lambda span: span is not None, map(duration, cells)))
+    if len(spans) == len(cells):
+        seconds = np.array([span.total_seconds() if span else 0.0 for span in spans])
         return seconds, np.zeros(len(cells), bool), Notation()
     texts = [text_of(cell) for cell in cells]
     numeric = np.array([looks_numeric(text) for text in texts], bool)
