@@ -22,11 +22,11 @@ def read_long(
     table: Table, grid: Grid, options: ReadOptions, only_positions: bool
 ) -> tuple[Frames, Entries, np.ndarray]:
     """The frames, the entries, and the rows that make no frame, being of positions alone."""
-    *_, value = columns.require(table, "measurement_type", "element_type", "element", "value")
+    *_, column = columns.require(table, "measurement_type", "element_type", "element", "value")
     meter, meters = describe_rows(table, grid)
     is_position = of_rows(meters, "is_position", meter)
     needs_std = not (only_positions or meters["is_position"].all())
-    wanted = [value, *columns.require(table, "std_dev")] if needs_std else [value]
+    wanted = [column, *columns.require(table, "std_dev")] if needs_std else [column]
     values, bad = row_values(table, wanted, meters, meter, options)
     value, std = values[:, 0], values[:, -1]
     read = ~np.isnan(value)

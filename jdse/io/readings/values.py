@@ -31,7 +31,7 @@ def row_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The value and any further numbers of each row, and which rows have a bad quality."""
     quality = columns.find(table, "quality")
-    bad = marked_bad(table, [] if quality is None else [quality], options).any(axis=1)
+    bad = marked_bad(table, [] if quality is None else [quality], options).sum(axis=1) > 0
     is_position = of_rows(meters, "is_position", meter)
     per_cent = of_rows(meters, "per_cent", meter)
     values = table.numbers(wanted, per_cent[:, None], (bad | is_position | ignored)[:, None])

@@ -6,8 +6,6 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import islice
 
-import pyarrow as pa
-
 from jdse import limits
 from jdse.errors import InputError, warn
 from jdse.io.tables.header import SEARCHED_ROWS, find_header, header_names
@@ -23,6 +21,8 @@ _DECLARATION = re.compile(r'"?sep=(.)', re.IGNORECASE)
 
 def as_utf8(data: bytes, source: str, options: ReadOptions) -> bytes:
     """The same text in UTF-8, with `\\n` for every line end."""
+    if data.isascii() and not any(mark in data for mark in (b"\r", b"\0", b"\x1a")):
+        return data
     encoding = detect_encoding(data)
     if not encoding.startswith("utf"):
         if options.encoding is None:
@@ -49,8 +49,8 @@ def read_delimited(text: bytes, source: str, known: Collection[str], options: Re
     width = max(widths.most_common(1)[0][0], len(names))
     size = (text.count(b"\n") + 1) * width * _CELL_BYTES
     limits.require_at_most(size, limits.UNPACKED_BYTES, "bytes unpacked", source)
-    body = pa.py_buffer(text)[sum(map(len, lines[: header.row + 1])) :]
-    cells = split_rows(body, delimiter, len(names), width, header.row + 2, source)
+    start = sum(map(len, lines[: header.row + 1]))
+    cells = split_rows(text, start, delimiter, len(names), width, header.row + 2, source)
 
     # Commas between cells go with decimal points, unless some cells are quoted.
     plain = delimiter == "," and not re.search(rb'"[-+ ]*\d+,\d', text)

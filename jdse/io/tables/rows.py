@@ -18,13 +18,15 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def split_rows(
-    body: pa.Buffer, delimiter: str, named: int, width: int, first_row: int, source: str
+    text: bytes, start: int, delimiter: str, named: int, width: int, first_row: int, source: str
 ) -> pd.DataFrame:
-    """The `named` first cells of rows that mostly have `width`, indexed by row number."""
+    """The `named` first cells of the rows from `start`, which mostly have `width`, by row."""
+    body = pa.py_buffer(text)[start:]
     if not body.size:
         return pd.DataFrame(columns=range(named), dtype=TEXT)
     cells, odd_lines = _split_regular(body, delimiter, width, first_row, source)
-    _refuse_open_quotes(cells, odd_lines, delimiter, source)
+    if text.find(b'"', start) >= 0:
+        _refuse_open_quotes(cells, odd_lines, delimiter, source)
     for column in range(named, width):
         filled = cells.index[cells.pop(column).str.strip() != ""]
         if len(filled):
