@@ -11,8 +11,9 @@ from benchmarks.isolation import isolated
 from benchmarks.plan import Plan
 from benchmarks.report import write, write_section
 
-SECTIONS = ("filters", "efficiency", "recordings", "growth", "year", "startup", "solvers")
+SECTIONS = ("filters", "efficiency", "recordings", "length", "growth", "year", "startup", "solvers")
 _COUNT = click.IntRange(min=1)
+_FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -23,6 +24,9 @@ _COUNT = click.IntRange(min=1)
 @click.option("--rounds", type=_COUNT, default=3, help="Times are medians over this many.")
 @click.option("--grid", "grids", multiple=True, help="In place of a section's own. Repeatable.")
 @click.option("--runs", type=_COUNT, help="For the sections filters, efficiency and solvers.")
+@click.option("--frames", type=_COUNT, help="For the sections recordings and length.")
+@click.option("--pandapower/--no-pandapower", default=True, help="The slowest peer in recordings.")
+@click.option("--against", type=_FOLDER, help="Another checkout of jdse, for the section year.")
 @click.option("--timeout", type=_COUNT, default=1800, help="Seconds for each section.")
 def main(sections: tuple[str, ...], output: Path | None, **choices: Any) -> None:
     """Run the named sections, or all of them, each in a process of its own."""

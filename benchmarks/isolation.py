@@ -1,6 +1,7 @@
 """Calling a function in a fresh process, so that it can hang, crash or fill memory alone."""
 
 import contextlib
+import importlib
 import multiprocessing
 import re
 import resource
@@ -43,6 +44,16 @@ def isolated(timeout: float, function: Callable[..., Any], *arguments: Any) -> F
             _kill_with_descendants(psutil.Process(process.pid))
         process.join()
     return finished
+
+
+def run_jdse(checkout: Path, arguments: list[str]) -> None:
+    """For `isolated`. It stands here, as a section's module would import this checkout's jdse."""
+    sys.path.insert(0, str(checkout))
+    app = importlib.import_module("jdse.cli.app")
+    if not Path(str(app.__file__)).is_relative_to(checkout):
+        raise ImportError(f"jdse came from {app.__file__}, and not from {checkout}")
+    if status := app.run(arguments):
+        sys.exit(status)
 
 
 def _answer(sender: Connection, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:

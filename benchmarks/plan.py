@@ -1,11 +1,12 @@
 """What the command line asks of the sections."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Without `grids` or `runs`, each section chooses its own."""
+    """Without `grids`, `runs` or `frames`, each section chooses its own."""
 
     quick: bool
     device: str | None
@@ -13,6 +14,9 @@ class Plan:
     grids: tuple[str, ...]
     runs: int | None
     timeout: int
+    frames: int | None
+    pandapower: bool
+    against: Path | None
 
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full

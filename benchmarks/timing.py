@@ -16,6 +16,7 @@ class Lap(NamedTuple):
     seconds: float
     result: Any
     compile_seconds: float | None = None
+    build_seconds: float | None = None
 
 
 Contender = Callable[[], Lap]

@@ -1,39 +1,44 @@
 """power-grid-model's batched estimator. Results are as for pandapower's."""
 
-import contextlib
 import copy
-import io
+import time
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandapower
 import pandas as pd
+from pandapower.pypower import idx_brch, idx_bus
 from power_grid_model import MeasuredTerminalType, PowerGridModel, initialize_array
-from power_grid_model_io.converters import PandaPowerConverter
 
 from benchmarks.timing import Contender, Lap, fastest, timed
 from jdse.grid.recording import METER_COLUMNS
+from jdse.io.networks.pandapower.flows import SIGNS
 from jdse.io.networks.pandapower.library import Net, quietly
 
 _VOLTAGE, _POWER = "sym_voltage_sensor", "sym_power_sensor"
-_TERMINALS = {
-    "": MeasuredTerminalType.node,
-    **dict.fromkeys(("from", "hv"), MeasuredTerminalType.branch_from),
-    **dict.fromkeys(("to", "lv"), MeasuredTerminalType.branch_to),
-}
 _THREADING = {"one thread": -1, "every core": 0}
+# Every node is rated at 1 V, so that volts and ohms are per unit on a base of 1 W.
+_FIRST_ID = {
+    kind: 10**7 * place
+    for place, kind in enumerate(
+        ("node", "generic_branch", "shunt", "sym_load", "source", _VOLTAGE, _POWER)
+    )
+}
 
 
 def power_grid_model_wls(net: Net, readings: pd.DataFrame) -> list[tuple[str, Contender]]:
-    """Each method at its best threading. Only the batch is timed, not building the model."""
-    converter = PandaPowerConverter(system_frequency=net.f_hz)
-    with quietly(), contextlib.redirect_stdout(io.StringIO()):
-        network, _ = converter.load_input_data(_branches_of(net), make_extra_info=False)
+    """Each method at its best threading, on a model whose topology is already worked out."""
+    net = copy.deepcopy(net)
+    with quietly():
+        pandapower.runpp(net, calculate_voltage_angles=True)
     frames = readings.pivot(index="time", columns=METER_COLUMNS, values=["value", "std_dev"])
-    sensors, batch = _sensors(net, converter, frames)
-    model = PowerGridModel(network | sensors, system_frequency=net.f_hz)
+    sensors, batch = _sensors(net, frames)
+    components, began = _network(net) | sensors, time.perf_counter()
+    model = PowerGridModel(components)
+    build_seconds = time.perf_counter() - began
     places = pd.MultiIndex.from_product([frames.index, net.bus.index], names=["time", "bus"])
+    node = net._pd2ppc_lookups["bus"][net.bus.index]
 
     def lap(method: str, threading: int) -> Lap:
         solve = partial(
@@ -43,16 +48,16 @@ def power_grid_model_wls(net: Net, readings: pd.DataFrame) -> list[tuple[str, Co
             threading=threading,
             error_tolerance=1e-6,
             max_iterations=100,
-            output_component_types=["node"],
+            output_component_types={"node": ["u_pu", "u_angle"]},
             continue_on_batch_error=True,
         )
-        seconds, output, _ = timed(solve, len(frames))()
-        nodes = output["node"].ravel()
-        angle = np.degrees(nodes["u_angle"]) + net.ext_grid["va_degree"].iloc[0]
-        states = pd.DataFrame({"vm_pu": nodes["u_pu"], "va_degree": angle}, places)
+        seconds, output, *_ = timed(solve, len(frames))()
+        magnitude, angle = (output["node"][key][:, node].ravel() for key in ("u_pu", "u_angle"))
+        angle = np.degrees(angle) + net.ext_grid["va_degree"].iloc[0]
+        states = pd.DataFrame({"vm_pu": magnitude, "va_degree": angle}, places)
         failed = frames.index[model.batch_error.failed_scenarios if model.batch_error else []]
         states[places.isin(failed, level="time")] = np.nan
-        return Lap(seconds, (states.reset_index(), len(frames) - len(failed)))
+        return Lap(seconds, (states.reset_index(), len(frames) - len(failed)), None, build_seconds)
 
     def setups(method: str) -> dict[str, Contender]:
         return {
@@ -60,42 +65,74 @@ def power_grid_model_wls(net: Net, readings: pd.DataFrame) -> list[tuple[str, Co
             for cores, threading in _THREADING.items()
         }
 
+    # The first call works out the topology, which later calls keep.
+    lap("iterative_linear", 0)
     return [fastest(setups(method)) for method in ("iterative_linear", "newton_raphson")]
 
 
-def _branches_of(net: Net) -> Net:
-    """The converter refuses generators, so one load of unknown power stands for all at a bus."""
-    net = copy.deepcopy(net)
-    for kind in ("gen", "sgen", "load"):
-        net[kind] = net[kind].iloc[:0]
-    pandapower.create_loads(net, net.bus.index, p_mw=0.0)
-    # Without limits, a tap would be held at 0.
-    reach = net.trafo["tap_pos"].abs()
-    net.trafo = net.trafo.fillna({"tap_min": -reach, "tap_max": reach})
-    return net
+def _network(net: Net) -> dict[Any, Any]:
+    """pandapower's own admittances. The converter of power-grid-model-io refuses generators."""
+    bus, branch, base = net._ppc["bus"], net._ppc["branch"].real, net._ppc["baseMVA"]
+    node_of = net._pd2ppc_lookups["bus"]
+    shunts = np.flatnonzero(bus[:, idx_bus.GS] ** 2 + bus[:, idx_bus.BS] ** 2)
+    # One load of unknown power stands for all at a bus. A bus with none is known to draw nothing.
+    loads = np.unique(node_of[np.concatenate([net[kind]["bus"] for kind in (*SIGNS, "ward")])])
+    status = branch[:, idx_brch.BR_STATUS]
+    columns = {
+        "from_node": idx_brch.F_BUS, "to_node": idx_brch.T_BUS, "k": idx_brch.TAP,
+        "r1": idx_brch.BR_R, "x1": idx_brch.BR_X, "g1": idx_brch.BR_G, "b1": idx_brch.BR_B,
+    }  # fmt: skip
+    fields = {
+        "node": {"u_rated": np.ones(len(bus))},
+        "generic_branch": {name: branch[:, column] for name, column in columns.items()}
+        | {"theta": np.radians(branch[:, idx_brch.SHIFT]), "from_status": status}
+        | {"to_status": status},
+        "shunt": {"node": shunts, "status": 1}
+        | {"g1": bus[shunts, idx_bus.GS] / base, "b1": bus[shunts, idx_bus.BS] / base},
+        "sym_load": {"node": loads, "status": 1, "type": 0},
+        "source": {"node": node_of[net.ext_grid["bus"]], "status": 1, "u_ref": 1},
+    }
+    return {kind: _components(kind, values) for kind, values in fields.items()}
 
 
-def _sensors(net: Net, converter: Any, frames: pd.DataFrame) -> tuple[Any, Any]:
-    """The sensors, and their readings in SI units. An infinite σ marks a missing reading."""
+def _sensors(net: Net, frames: pd.DataFrame) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """The sensors, and a dense batch of their readings. An infinite σ marks a missing one."""
     value, std = frames["value"], frames["std_dev"].fillna(np.inf)
     value = value.fillna(value.mean())
-    buses, ends = value["v"].columns, value["p"].columns.intersection(value["q"].columns)
-    volts = 1e3 * net.bus["vn_kv"][buses.get_level_values("element")].to_numpy()
+    lookups, base = net._pd2ppc_lookups, net._ppc["baseMVA"]
+    buses, places = value["v"].columns, value["p"].columns.intersection(value["q"].columns)
+    kinds, elements = (places.get_level_values(key) for key in ("element_type", "element"))
+    at_bus, measured = kinds == "bus", np.empty(len(places), int)
+    measured[at_bus] = lookups["bus"][elements[at_bus]]
+    # `make_day` meters a branch at its first end.
+    for kind in kinds[~at_bus].unique():
+        rows = net[kind].index.get_indexer(elements[kinds == kind])
+        measured[kinds == kind] = _FIRST_ID["generic_branch"] + lookups["branch"][kind][0] + rows
     # pandapower counts what a bus consumes, and power-grid-model what it injects.
-    watts = np.where(ends.get_level_values("side") == "", -1e6, 1e6)
-    fields = {
-        _VOLTAGE: {"u_measured": value["v"] * volts, "u_sigma": std["v"] * volts},
-        _POWER: {f"{kind}_measured": value[kind][ends] * watts for kind in "pq"}
-        | {f"{kind}_sigma": std[kind][ends] * 1e6 for kind in "pq"},
+    sign = np.where(at_bus, -1, 1)
+    read = {
+        _VOLTAGE: {"u_measured": value["v"], "u_sigma": std["v"]},
+        _POWER: {f"{kind}_measured": value[kind][places] * sign / base for kind in "pq"}
+        | {f"{kind}_sigma": std[kind][places] / base for kind in "pq"},
     }
-    sensors, batch, next_id = {}, {}, converter.next_idx
-    for kind, meters in ((_VOLTAGE, buses), (_POWER, ends)):
-        sensors[kind] = initialize_array("input", kind, len(meters))
-        batch[kind] = initialize_array("update", kind, (len(frames), len(meters)))
-        sensors[kind]["id"] = batch[kind]["id"] = next_id + np.arange(len(meters))
-        sensors[kind]["measured_object"] = [converter.get_id(*meter[:2]) for meter in meters]
-        next_id += len(meters)
-        for field, numbers in fields[kind].items():
-            sensors[kind][field], batch[kind][field] = numbers.iloc[0], numbers
-    sensors[_POWER]["measured_terminal_type"] = [_TERMINALS[side] for *_, side in ends]
+    terminal = np.where(at_bus, MeasuredTerminalType.node, MeasuredTerminalType.branch_from)
+    fixed = {
+        _VOLTAGE: {"measured_object": lookups["bus"][buses.get_level_values("element")]},
+        _POWER: {"measured_object": measured, "measured_terminal_type": terminal},
+    }
+    sensors, batch = {}, {}
+    for kind, tables in read.items():
+        first = {field: table.iloc[0] for field, table in tables.items()}
+        sensors[kind] = _components(kind, fixed[kind] | first)
+        # Columns without ids are its quickest form of update.
+        batch[kind] = {field: np.ascontiguousarray(table) for field, table in tables.items()}
     return sensors, batch
+
+
+def _components(kind: Any, fields: dict[str, Any]) -> np.ndarray:
+    count = len(next(iter(fields.values())))
+    array = initialize_array("input", kind, count)
+    array["id"] = _FIRST_ID[kind] + np.arange(count)
+    for field, values in fields.items():
+        array[field] = values
+    return array

@@ -51,7 +51,7 @@ def _rows(grid: Grid, plan: Plan, peaks: dict[int, float]) -> Iterator[tuple[obj
         laps = race(jobs | {("tune", 64): _tuning(objective)}, plan.rounds)
 
     n, m = state_size(grid), len(scenario_meters(grid, experiment.scenario).port)
-    for (job, bits), (seconds, tally, compile_seconds) in laps.items():
+    for (job, bits), (seconds, tally, compile_seconds, _) in laps.items():
         k = tally.iterations / (tally.finished * tally.steps or np.nan)
         operations = 6 * m * n**2 + 13 * n**3 + k * (4 * m * n + 4 * n**2)
         arithmetic = (operations / seconds / 1e9, peaks[bits]) if job == "simulate" else ("", "")
@@ -78,7 +78,7 @@ def _tuning(objective: Objective) -> Contender:
     compile_seconds = time.perf_counter() - began
 
     def lap() -> Lap:
-        seconds, errors, _ = score()
+        seconds, errors, *_ = score()
         tally, uncounted = Tally(objective.trials.rows), np.zeros(objective.tasks_per_call)
         tally.add(errors[0], uncounted, uncounted, seconds)
         return Lap(seconds, tally, compile_seconds)
