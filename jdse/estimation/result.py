@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jdse.estimation.faults import FaultLog, fault_table
+from jdse.estimation.faults import FaultLog, fault_table, groups_at
 from jdse.estimation.fitted import Fitted
 from jdse.grid import powers
 from jdse.grid.network import Grid
@@ -64,17 +64,15 @@ class Estimate:
         table["residual_sigma"] = fitted.sigmas[frame, column]
         if recording.meters["tag"].any():
             table["tag"] = meters["tag"].to_numpy()
-        return table.assign(normalised_residual=fitted.normalised[frame, column])
+        normalised = fitted.normalised[frame, column]
+        group = self._groups(frame, column, np.where(np.isnan(normalised), np.inf, normalised))
+        return table.assign(normalised_residual=normalised, group=group)
 
     @cached_property
     def bad_meters(self) -> pd.DataFrame:
         """A row per faulty meter, the most worth a visit first. A stream's covers every frame."""
-        recording = self._recording
-        log, time_of = self._faults or (
-            logged(FaultLog.blank(len(recording.meters)), 0, recording, self._fitted),
-            recording.times.__getitem__,
-        )
-        return fault_table(log, recording.meters, time_of)
+        log, time_of = self._log
+        return fault_table(log, self._recording.meters, time_of, self._groups)
 
     @cached_property
     def frames(self) -> pd.DataFrame:
@@ -127,6 +125,28 @@ class Estimate:
     @property
     def _buses(self) -> pd.DataFrame:
         return pd.DataFrame({"bus": self._grid.buses.index})
+
+    @cached_property
+    def _log(self) -> tuple[FaultLog, Callable[[np.ndarray], np.ndarray]]:
+        recording = self._recording
+        return self._faults or (
+            logged(FaultLog.blank(len(recording.meters)), 0, recording, self._fitted),
+            recording.times.__getitem__,
+        )
+
+    def _groups(self, frames: np.ndarray, meters: np.ndarray, normalised: np.ndarray) -> np.ndarray:
+        """For each suspect, the meters that may be wrong instead. A stream has only its present."""
+        stretches, names = self._fitted.stretches, np.full(len(meters), "", object)
+        ends = np.cumsum([len(each.voltage) for each in stretches])
+        stretch = np.searchsorted(ends[:-1], frames, side="right")
+        first: dict[bytes, int] = {}
+        alike = [first.setdefault(s.positions.tobytes(), n) for n, s in enumerate(stretches)]
+        stretch = np.array(alike)[stretch]
+        for number in np.unique(stretch):
+            positions, chosen = stretches[number].positions, stretch == number
+            groups = groups_at(self._grid, positions, self._recording, self._log[0].std)
+            names[chosen] = groups.named(meters[chosen], normalised[chosen])
+        return names
 
     def _changes(self, changes: pd.DataFrame) -> pd.DataFrame:
         table = self._grid.switchgear.table[_POSITION_COLUMNS].iloc[changes["row"]]

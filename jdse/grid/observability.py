@@ -67,7 +67,7 @@ class Observability:
         used = np.r_[present, np.ones(self._known, bool)]
         rows = self._rows[used]
         noise = np.random.default_rng(0).standard_normal((rows.shape[0], 2))
-        residual = noise - rows @ _nearest_fit(rows, noise, np.zeros((rows.shape[1], 2)))
+        residual = noise - rows @ nearest_fit(rows, noise, np.zeros((rows.shape[1], 2)))
         used[used] = np.abs(residual).max(axis=1) < _NOTHING
         return used[: len(present)]
 
@@ -97,7 +97,7 @@ class Observability:
 
         # Whatever of a random state the readings cannot pull back to 0 is undetermined.
         state = np.random.default_rng(0).standard_normal((reduced.shape[1], 2))
-        left = np.abs(_nearest_fit(reduced, 0, state)).max(axis=1) > _NOTHING
+        left = np.abs(nearest_fit(reduced, 0, state)).max(axis=1) > _NOTHING
         return left[2 * group] | left[2 * group + 1]
 
 
@@ -134,7 +134,7 @@ def _real_rows(
     return sparse.csr_array(sparse.hstack([rows.real, -rows.imag, zeros]))
 
 
-def _nearest_fit(
+def nearest_fit(
     rows: sparse.csr_array, target: np.ndarray | int, x: Float[np.ndarray, "n k"]
 ) -> np.ndarray:
     """The least-squares solution nearest to x, by damped steps with exact residuals."""

@@ -43,6 +43,7 @@ def test_estimate_writes_states_flags_and_a_plot(folder, jdse_command, filtered)
         "expected",
         "residual_sigma",
         "normalised_residual",
+        "group",
     ]
     assert keys(flags) == keys(filtered.flags)
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")

@@ -21,6 +21,7 @@ class FaultLog(NamedTuple):
         flagged: How many of them were flagged, in frames `first` to `last`.
         worst: The largest normalised residual of those, and `worst_error` that reading's error.
         value: Its latest reading, which it has given since the frame `held`.
+        std: The σ of that reading.
         faulty_until: The number of its readings up to the last that showed a lasting fault.
         reach: The largest value that it should have read since then, in σ.
         recent: The latest outliers.
@@ -35,6 +36,7 @@ class FaultLog(NamedTuple):
     worst_error: Float[np.ndarray, " meters"]
     value: Float[np.ndarray, " meters"]
     held: Int[np.ndarray, " meters"]
+    std: Float[np.ndarray, " meters"]
     faulty_until: Int[np.ndarray, " meters"]
     reach: Float[np.ndarray, " meters"]
     recent: ev.Rows
@@ -44,7 +46,8 @@ class FaultLog(NamedTuple):
     def blank(cls, meters: int) -> "FaultLog":
         none, never, zero = np.zeros(meters, int), np.full(meters, -1), np.zeros(meters)
         unread, rows = np.full(meters, np.nan), np.zeros((0, ev.COLUMNS))
-        return cls(none, none, never, never, zero, zero, unread, never, none, zero, rows, rows)
+        flags = none, never, never, zero, zero
+        return cls(none, *flags, unread, never, unread, none, zero, rows, rows)
 
     def grown(self, meters: int, places: Int[np.ndarray, " known"] | None = None) -> "FaultLog":
         """A log of more meters. The known ones come first, or else go to `places`."""
@@ -103,8 +106,8 @@ def _after_block(
 ) -> FaultLog:
     is_read = ~np.isnan(value + expected + normalised)
     ordinal = log.readings + _accumulated(np.add, is_read.astype(int))
-    latest, held = _held_values(log, first_frame, value, is_read)
-    log = log._replace(readings=ordinal[-1].copy(), value=latest, held=held[-1].copy())
+    log, held = _with_latest(log, first_frame, value, std, is_read)
+    log = log._replace(readings=ordinal[-1].copy())
 
     outlying = is_read & (flagged | (np.abs(normalised) > ev.OUTLYING))
     meter, frame = np.nonzero(outlying.T)
@@ -134,17 +137,19 @@ def _accumulated(operation: np.ufunc, block: np.ndarray) -> np.ndarray:
     return block
 
 
-def _held_values(
-    log: FaultLog, first_frame: int, value: Block, is_read: np.ndarray
-) -> tuple[Float[np.ndarray, " meters"], Int[np.ndarray, "frames meters"]]:
-    """Each meter's last value, and the frame since which each reading has been the same."""
+def _with_latest(
+    log: FaultLog, first_frame: int, value: Block, std: Block, is_read: np.ndarray
+) -> tuple[FaultLog, Int[np.ndarray, "frames meters"]]:
+    """Also gives the frame since which each reading has been the same."""
     frames = np.arange(len(value))[:, None]
     values = np.concatenate([log.value[None], value])
     latest = _accumulated(np.maximum, is_read * (frames + 1))
-    filled = np.concatenate([log.value[None], values[latest, np.arange(len(log.value))]])
+    meters = np.arange(len(log.value))
+    filled = np.concatenate([log.value[None], values[latest, meters]])
     changed = is_read & (value != filled[:-1])
     held = _accumulated(np.maximum, np.where(changed, first_frame + frames, log.held))
-    return filled[-1].copy(), held
+    last_std = np.where(latest[-1] > 0, std[latest[-1] - 1, meters], log.std)
+    return log._replace(value=filled[-1].copy(), held=held[-1].copy(), std=last_std), held
 
 
 def _with_flags(log: FaultLog, flags: ev.Rows) -> FaultLog:

@@ -14,11 +14,14 @@ from jdse.grid.recording import METER_COLUMNS, meter_names
 _UNITS = {"v": "p.u.", "va": "degree", "ia": "degree", "p": "MW", "q": "Mvar", "i": "kA"}
 _ERRATIC_SHARE, _ERRATIC_COUNT = 0.4, 6
 _DETAILS = ["fault", "sigma", "flagged", "readings", "first", "last"]
-_DETAILS += ["size", "unit", "ratio", "began", "mended"]
+_DETAILS += ["size", "unit", "ratio", "began", "mended", "group"]
 
 
 def fault_table(
-    log: FaultLog, meters: pd.DataFrame, time_of: Callable[[np.ndarray], Any]
+    log: FaultLog,
+    meters: pd.DataFrame,
+    time_of: Callable[[np.ndarray], Any],
+    group_of: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> pd.DataFrame:
     """A row per meter with a fault: present faults, then mended ones, then spikes.
 
@@ -27,6 +30,8 @@ def fault_table(
     Args:
         meters: A row per meter of the log, as in `Recording.meters`.
         time_of: Gives the times of an array of frame numbers.
+        group_of: From frames, meters and normalised residuals, names the meters that may be the
+            wrong one instead. It is asked about lasting faults only.
     """
     listed = np.flatnonzero((log.flagged > 0) | (log.faulty_until > 0))
     flagged, readings = log.flagged[listed], log.readings[listed]
@@ -49,6 +54,10 @@ def fault_table(
             found[name][row] = value
         found["mended"][row] = _is_mended(log, meter, fault, rows[-1])
         count[row] = rows[-1, ev.RANK] + 1
+
+    found["group"], lasts = np.full(len(listed), "", object), found["fault"] != "spikes"
+    if group_of and lasts.any():
+        found["group"][lasts] = group_of(found["last"][lasts], listed[lasts], found["sigma"][lasts])
 
     order = np.lexsort((-count * found["sigma"] ** 2, found["mended"], found["fault"] == "spikes"))
     found = {name: column[order] for name, column in found.items()}
@@ -101,4 +110,6 @@ def _in_words(row: dict[Any, Any]) -> str:
         "bias": f"reads {size} too {'high' if row['size'] > 0 else 'low'}",
         "ratio": f"reads {row['ratio']:.3g} times the true value",
     }.get(row["fault"], f"typically {size} out")
-    return f"{row['fault']} {when}, {detail}" + "; now mended" * row["mended"]
+    rest = "; now mended" * row["mended"]
+    rest += f"; or else the fault is in {row['group']}" if row["group"] else ""
+    return f"{row['fault']} {when}, {detail}{rest}"
