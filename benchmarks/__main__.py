@@ -26,7 +26,7 @@ _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=
 @click.option("--runs", type=_COUNT, help="For the sections filters, efficiency and solvers.")
 @click.option("--frames", type=_COUNT, help="For the sections recordings and length.")
 @click.option("--pandapower/--no-pandapower", default=True, help="The slowest peer in recordings.")
-@click.option("--against", type=_FOLDER, help="Another checkout of jdse, for the section year.")
+@click.option("--against", type=_FOLDER, help="Another checkout of jdse, for year and startup.")
 @click.option("--timeout", type=_COUNT, default=1800, help="Seconds for each section.")
 def main(sections: tuple[str, ...], output: Path | None, **choices: Any) -> None:
     """Run the named sections, or all of them, each in a process of its own."""

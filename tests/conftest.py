@@ -5,14 +5,14 @@ import jax
 import pytest
 
 from jdse.cli.app import run
+from jdse.runtime.cache import use_compile_cache
+from jdse.runtime.effort import QUICK_OPTIONS
 
 jax.config.update("jax_num_cpu_devices", 2)
 # Compiling is most of the tests' time, and these cut it to a quarter. XLA aborts on a flag that it
 # does not know. To test the optimised programs, set XLA_FLAGS to an empty string.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    )
+_QUICK = QUICK_OPTIONS.get(jax.__version_info__[:2], {})
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _QUICK.items()))
 
 
 class Finished(NamedTuple):
@@ -26,6 +26,14 @@ def no_disk_cache():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JDSE_CACHE", "0")
         yield
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    use_compile_cache(True)
+    yield tmp_path / "jdse"
+    use_compile_cache(False)
 
 
 @pytest.fixture

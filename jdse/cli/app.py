@@ -19,6 +19,7 @@ from jdse.cli.reproduce import reproduce
 from jdse.cli.simulate import simulate
 from jdse.cli.tune import tune
 from jdse.errors import ComputationError, InputError, JdseWarning
+from jdse.runtime.effort import expect_one_job
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -57,6 +58,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     watch_if_capped()
+    expect_one_job()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = run()
     if status == INTERRUPTED or (status and abandon()):

@@ -22,7 +22,11 @@ from jdse.io.params import ParamsSource
 from jdse.io.readings import ReadOptions, with_every
 from jdse.io.tables import TableSource
 from jdse.runtime.devices import Machine, computing
+from jdse.runtime.effort import compiling_for
 from jdse.runtime.progress import Progress, silent
+
+# Unoptimised code takes about a second longer over this many.
+_TINY_READINGS = 10_000
 
 
 def estimate(
@@ -101,7 +105,9 @@ def fit(
     if name in SPARSE_FILTERS:
         estimator = SparseEstimator(grid, name, settings, smooth)
         follow = estimator.smoothed if smooth else estimator.update
-        return follow(recording, elapsed_steps(recording.seconds), progress)
+        is_tiny = machine.platform == "cpu" and recording.values.size <= _TINY_READINGS
+        with compiling_for(is_tiny):
+            return follow(recording, elapsed_steps(recording.seconds), progress)
     # The dense filters take a while to import, and most runs have no use for them.
     from jdse.estimation.dense import estimator as dense
     from jdse.estimation.dense import problem, tracking

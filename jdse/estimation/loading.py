@@ -7,9 +7,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from jdse.errors import InputError, warn
+from jdse.estimation.stored_grid import load_stored_grid
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
-from jdse.io.networks import NetworkSource, embedded_measurements, load_grid
+from jdse.io.networks import NetworkSource, embedded_measurements
 from jdse.io.readings import ReadOptions, load_recording
 from jdse.io.tables import TableSource
 from jdse.runtime.progress import Progress, silent
@@ -29,7 +30,7 @@ def load_inputs(
 ) -> tuple[Grid, Recording]:
     """Without readings, a pandapower network's own measurement table is the one frame."""
     progress(0, 1, "loading the network")
-    grid = load_grid(network)
+    grid = load_stored_grid(network)
     progress(0, 1, "loading the readings")
     table = embedded_measurements(network) if readings is None else readings
     options = options or ReadOptions()

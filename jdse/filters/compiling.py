@@ -11,6 +11,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # These are no stable interface of XLA, so they are used only where they have been tested.
+# JAX 0.12 takes them all, but is as fast without.
 _IS_TESTED = jax.__version_info__[:2] == (0, 10)
 _TESTED_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

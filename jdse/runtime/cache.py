@@ -1,4 +1,4 @@
-"""A folder of compiled programs, kept between commands. It is private, bounded and self-mending."""
+"""A folder of compiled programs and slow results. It is private, bounded and self-mending."""
 
 import contextlib
 import hashlib

@@ -8,13 +8,14 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-from jax._src.config import persistent_cache_min_compile_time_secs
+from jax._src.config import default_device, enable_x64, persistent_cache_min_compile_time_secs
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Lowered
 
 from jdse.filters.compiling import COMPILER_OPTIONS
 from jdse.runtime.cache import DiskCache, disk_cache
-from jdse.runtime.program_keys import is_covered, program_key
+from jdse.runtime.effort import effort_options
+from jdse.runtime.keys import is_covered, program_key
 
 # XLA compiles without the interpreter's lock, so the next program can be traced meanwhile.
 _COMPILERS = ThreadPoolExecutor(4, "compiler")
@@ -34,9 +35,7 @@ class StoredJit:
     ) -> None:
         self._function, self._options = function, compiler_options
         self._static = [static_argnums] if isinstance(static_argnums, int) else list(static_argnums)
-        self._jitted = jax.jit(
-            function, static_argnums=static_argnums, compiler_options=compiler_options
-        )
+        self._jitted = jax.jit(function, static_argnums=static_argnums)
         self._programs: dict[Any, Future[Compiled]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -52,8 +51,9 @@ class StoredJit:
         """
         static, traced = self._split(arguments)
         leaves, tree = jax.tree.flatten(traced)
-        context = (jax.config.jax_enable_x64, jax.config.jax_default_device)
-        signature = (static, tree, tuple(map(_kind, leaves)), context)
+        context = (enable_x64.value, default_device.value)
+        options = tuple((self._options | effort_options()).items())
+        signature = (static, tree, tuple(map(_kind, leaves)), (options, *context))
         if signature not in self._programs:
             self._programs[signature] = self._begin(signature, arguments)
         return self._programs[signature]
@@ -67,13 +67,14 @@ class StoredJit:
         # A program that spans processes holds their connections, which do not outlast them.
         if store and jax.process_count() == 1 and is_covered(function):
             name = f"{function.__module__}.{function.__qualname__}"
-            key = program_key(name, (signature, self._options))
+            key = program_key(name, signature)
         if store and key and (program := _load(store, key)):
             loaded: Future[Compiled] = Future()
             loaded.set_result(program)
             return loaded
         lowered = self._jitted.lower(*arguments)
-        return _COMPILERS.submit(_compile, lowered, *signature[-1], store, key)
+        options, x64, device = signature[-1]
+        return _COMPILERS.submit(_compile, lowered, options, x64, device, store, key)
 
 
 def stored_jit(**options: Any) -> Callable[[Callable[..., Any]], StoredJit]:
@@ -88,18 +89,19 @@ def _kind(leaf: Any) -> tuple[Any, ...]:
 
 
 def _compile(
-    lowered: Lowered, x64: bool, device: Any, store: DiskCache | None, key: str | None
+    lowered: Lowered, options: Any, x64: bool, device: Any, store: DiskCache | None, key: str | None
 ) -> Compiled:
     with jax.enable_x64(x64), jax.default_device(device):
         if not (store and key):
-            return lowered.compile()
+            return lowered.compile(dict(options))
         # JAX's own cache would keep a second copy.
         with persistent_cache_min_compile_time_secs(float("inf")):
-            program = lowered.compile()
+            program = lowered.compile(dict(options))
     # Some programs cannot be written down, such as those that call back to Python.
     with suppress(ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
-        devices = [device.id for device in program.runtime_executable().local_devices()]
-        platform = program.runtime_executable().client.platform
+        executable: Any = program.runtime_executable()
+        devices = [device.id for device in executable.local_devices()]
+        platform = executable.client.platform
         store.put(key, pickle.dumps((serialize(program), platform, devices)))
     return program
 
@@ -110,9 +112,9 @@ def _load(store: DiskCache, key: str) -> Compiled | None:
     _connect_lapack()
     # Whatever keeps an entry from loading, compiling it again is the cure.
     with suppress(Exception):
-        serialized, platform, ids = pickle.loads(content)
+        (code, in_tree, out_tree), platform, ids = pickle.loads(content)
         devices = {device.id: device for device in jax.devices(platform)}
-        return deserialize_and_load(*serialized, platform, [devices[each] for each in ids])
+        return deserialize_and_load(code, in_tree, out_tree, platform, [devices[i] for i in ids])
     return None
 
 

@@ -1,28 +1,22 @@
 import os
 import subprocess
 import sys
+from contextvars import copy_context
 
 import jax
 import numpy as np
 import pytest
 
 from jdse import JdseWarning
-from jdse.runtime import program_keys
+from jdse.runtime import keys
 from jdse.runtime.cache import DiskCache, disk_cache, use_compile_cache
+from jdse.runtime.effort import compiling_for, expect_one_job
 from jdse.runtime.programs import StoredJit
 from jdse.simulation.sampling import _laplace as laplace_quantile
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes of files")
 QUANTILES = np.array([0.25, 0.75])
 LAPLACE = np.log([0.5, 2])
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
-    use_compile_cache(True)
-    yield tmp_path / "jdse"
-    use_compile_cache(False)
 
 
 def later_command(*arguments, function=laplace_quantile, **options):
@@ -39,14 +33,14 @@ def later_command(*arguments, function=laplace_quantile, **options):
     return program(*arguments), any(lowered)
 
 
-def test_a_stored_program_is_not_lowered_again(folder):
+def test_a_stored_program_is_not_lowered_again(cache_folder):
     assert later_command(QUANTILES)[1]
     result, lowered = later_command(QUANTILES)
     np.testing.assert_allclose(result, LAPLACE, rtol=1e-5)
     assert not lowered
 
 
-def test_whatever_a_program_depends_on_is_in_its_key(folder, monkeypatch):
+def test_whatever_a_program_depends_on_is_in_its_key(cache_folder, monkeypatch):
     later_command(QUANTILES)
     assert later_command(QUANTILES[:1])[1]
     assert later_command(QUANTILES, compiler_options={"xla_cpu_enable_fast_math": False})[1]
@@ -56,22 +50,32 @@ def test_whatever_a_program_depends_on_is_in_its_key(folder, monkeypatch):
         assert later_command(QUANTILES)[1]
     with jax.default_device(jax.devices()[-1]):
         assert later_command(QUANTILES)[0].devices() == {jax.devices()[-1]}
-    monkeypatch.setattr(program_keys, "_installation", lambda: ("other source",))
+    monkeypatch.setattr(keys, "_installation", lambda: ("other source",))
     assert later_command(QUANTILES)[1]
 
 
-def test_code_from_outside_jdse_is_never_stored(folder):
+def test_only_a_commands_tiny_job_is_compiled_without_optimising(cache_folder):
+    def is_another_program(is_command, is_tiny):
+        if is_command:
+            expect_one_job()
+        with compiling_for(is_tiny):
+            result, was_lowered = later_command(QUANTILES)
+        np.testing.assert_allclose(result, LAPLACE, rtol=1e-5)
+        return was_lowered
+
+    later_command(QUANTILES)
+    jobs = [(False, True), (True, False), (True, True)]
+    assert [copy_context().run(is_another_program, *job) for job in jobs] == [False, False, True]
+
+
+def test_code_from_outside_jdse_is_never_stored(cache_folder):
     assert later_command(QUANTILES, function=lambda x: x + 1)[0][0] == 1.25
     assert later_command(QUANTILES, function=lambda x: x + 2)[0][0] == 2.25
-    assert program_keys.program_key(
-        "f", jax.tree.structure(jax.tree_util.Partial(laplace_quantile))
-    )
-    assert not program_keys.program_key(
-        "f", jax.tree.structure(jax.tree_util.Partial(later_command))
-    )
+    assert keys.program_key("f", jax.tree.structure(jax.tree_util.Partial(laplace_quantile)))
+    assert not keys.program_key("f", jax.tree.structure(jax.tree_util.Partial(later_command)))
 
 
-def test_a_stored_function_can_be_transformed_and_prepared_from_shapes(folder):
+def test_a_stored_function_can_be_transformed_and_prepared_from_shapes(cache_folder):
     program = StoredJit(laplace_quantile)
     np.testing.assert_allclose(jax.vmap(program)(QUANTILES), LAPLACE, rtol=1e-5)
     assert program.prepare(jax.ShapeDtypeStruct((2,), "float32")) is program.prepare(QUANTILES)
@@ -87,18 +91,18 @@ def test_a_stored_function_can_be_transformed_and_prepared_from_shapes(folder):
         lambda path: disk_cache().put(path.name, b"whole, but no program"),
     ],
 )
-def test_a_spoilt_entry_is_replaced_without_a_word(folder, spoil):
+def test_a_spoilt_entry_is_replaced_without_a_word(cache_folder, spoil):
     later_command(QUANTILES)
-    (entry,) = folder.glob("_laplace-*")
+    (entry,) = cache_folder.glob("_laplace-*")
     spoil(entry)
     result, lowered = later_command(QUANTILES)
     np.testing.assert_allclose(result, LAPLACE, rtol=1e-5)
     assert (lowered, later_command(QUANTILES)[1]) == (True, False)
 
 
-def test_a_folder_that_others_can_write_to_is_not_used(folder):
+def test_a_folder_that_others_can_write_to_is_not_used(cache_folder):
     later_command(QUANTILES)
-    folder.chmod(0o777)
+    cache_folder.chmod(0o777)
     with pytest.warns(JdseWarning, match="other users can write"):
         use_compile_cache(True)
     assert later_command(QUANTILES)[1]
@@ -115,7 +119,7 @@ def test_the_least_recently_used_entries_make_room(tmp_path):
     assert [key for key in "abcde" if store.get(key)] == ["a", "c", "d"]
 
 
-def test_another_process_loads_big_and_small_programs_that_call_lapack(folder):
+def test_another_process_loads_big_and_small_programs_that_call_lapack(cache_folder):
     code = """
 import jax, numpy as np
 from jdse.filters.regression.linalg import inverse
@@ -129,6 +133,6 @@ print(round(float(StoredJit(inverse)(4 * np.eye(50))[0, 0] + jax.jit(jax.numpy.c
     for _ in range(2):
         run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
         assert (run.stdout, run.stderr) == ("1.25\n", "")
-        entries.append({path.name: path.stat().st_ino for path in folder.iterdir()})
+        entries.append({path.name: path.stat().st_ino for path in cache_folder.iterdir()})
     assert entries[0] == entries[1]
     assert {"inverse", "jit_cos"} <= {name.partition("-")[0] for name in entries[0]}

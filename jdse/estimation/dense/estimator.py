@@ -41,7 +41,7 @@ class DenseEstimator:
         problem = DenseProblem(self._grid, recording, read.padded(room), any_meters=True)
         filter = replace(self._filter, measure=problem.measure)  # type: ignore[type-var]
         frames = problem.readings_for(self._name, elapsed)
-        state, (followed, _) = advance(filter, self._params, self._state, frames)
+        state, (followed, _) = advance(filter, self._params, self._state, frames, False)
         result = fitted(problem, self._name, jax.device_get(followed))
         self._state, self._room = state, room
         return result

@@ -12,7 +12,8 @@ from jdse.filters.driver import Filter, Track, run_filter, track
 from jdse.filters.settings import Settings
 from jdse.filters.smoother import smooth
 from jdse.filters.types import Info, Params, Reading, State
-from jdse.runtime.devices import COMPILER_OPTIONS, Machine, require_memory
+from jdse.runtime.devices import Machine, require_memory
+from jdse.runtime.programs import StoredJit, stored_jit
 from jdse.runtime.progress import Progress
 
 # A block is about a second's work, so that progress moves, and at most this many frames.
@@ -50,9 +51,9 @@ def follow(
     return followed._replace(mean=mean, std=std)
 
 
-@partial(jax.jit, static_argnums=4, compiler_options=COMPILER_OPTIONS)
+@stored_jit(static_argnums=4)
 def advance(
-    filter: Filter, params: Params, state: State, frames: Reading, keep_states: bool = False
+    filter: Filter, params: Params, state: State, frames: Reading, keep_states: bool
 ) -> tuple[State, tuple[Track, State | None]]:
     def keep(state: State, info: Info) -> tuple[Track, State | None]:
         return track(state, info), state if keep_states else None
@@ -60,7 +61,7 @@ def advance(
     return run_filter(filter, params, state, frames, keep)
 
 
-_smooth = jax.jit(smooth, compiler_options=COMPILER_OPTIONS)
+_smooth = StoredJit(smooth)
 
 
 def _blocks(readings: Reading, work_per_frame: int) -> Iterator[tuple[int, Reading]]:

@@ -1,4 +1,4 @@
-"""The name under which a compiled program is stored: a digest of all that it depends on."""
+"""The name under which a program or a result is stored: a digest of all that it depends on."""
 
 import hashlib
 import io
@@ -37,6 +37,11 @@ def program_key(name: str, signature: Any) -> str | None:
     return f"{name.rpartition('.')[2]}-{hashlib.sha256(stream.getvalue()).hexdigest()}"
 
 
+def result_key(name: str, inputs: Any) -> str:
+    """For plain data, whose `repr` says all."""
+    return f"{name}-{hashlib.sha256(repr((inputs, _installation())).encode()).hexdigest()}"
+
+
 class _Describer(pickle.Pickler):
     """Pickling names functions and classes as no `repr` does. The result is never loaded."""
 
@@ -59,7 +64,7 @@ def is_covered(code: Any) -> bool:
 @cache
 def _installation() -> tuple[str, ...]:
     source = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
+    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.json")]):
         source.update(path.read_bytes())
     versions = (module.__version__ for module in (jax, jaxlib, np, scipy))
     return source.hexdigest(), *versions, sys.version, _processor()
