@@ -2,10 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/pip install
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint benchmark tunings
 
 run: .venv/with-jdse
-	$(BIN)/jdse simulate ieee14 --plot armse.png
+	$(BIN)/jdse simulate ieee14 --plot armse.png \
+		--filter ekf,ukf,mcc-ukf,ckmc-ukf,ckmmc-ukf,bwb-ckmmc-ukf,adaptive-ckmmc
 
 test: .venv/with-test
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
@@ -18,6 +19,16 @@ lint: .venv/with-test
 
 benchmark: .venv/with-benchmark
 	$(BIN)/python -m benchmarks
+
+# The settings of bwb-ckmmc-ukf and bwb-ukf on the built-in grids and scenarios.
+tunings: .venv/with-jdse
+	set -e; for grid in ieee14 ieee30 ieee57; do for scenario in 1 2 3; do \
+		for job in ckmmc-ukf:8 ukf:4; do \
+			filter=$${job%:*} size=$${job#*:}; \
+			$(BIN)/jdse tune $$grid --scenario $$scenario --filter $$filter \
+				--population $$size --iterations $$size --seed 4294967295 \
+				-o jdse/tuning/shipped/$$grid-$$scenario-$$filter.json; \
+		done; done; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -23,6 +23,6 @@ from .io.tables import ReadOptions as ReadOptions
 from .paper.report.publish import reproduce as reproduce
 from .runtime.cluster import join_cluster as join_cluster
 from .simulation.study import Simulation as Simulation
-from .simulation.study import simulate as simulate
 from .tuning import Tuning as Tuning
 from .tuning import tune as tune
+from .tuning.comparison import simulate as simulate

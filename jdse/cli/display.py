@@ -1,6 +1,7 @@
 """Messages and progress on standard error, and tables on standard output."""
 
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from threading import Event, Lock, Thread
@@ -48,10 +49,13 @@ def progress_bar(shown: bool = True) -> Iterator[Progress]:
             draw()
 
     def report(done: float, total: float, note: str) -> None:
+        nonlocal next_line_at
         if not bars:
             hidden = {} if on_terminal else {"delay": float("inf")}
             bars.append(tqdm(total=total, initial=done, bar_format=_BAR, leave=False, **hidden))
             clock.start()
+        if done < bars[0].n:  # A new stage, whose time left owes nothing to the last.
+            bars[0].initial, bars[0].start_t, next_line_at = done, time.time(), 0
         bars[0].total, bars[0].n, bars[0].desc = total, done, note
         draw()
 

@@ -12,7 +12,10 @@ from jdse.runtime.cache import use_compile_cache
 if TYPE_CHECKING:
     from jdse.simulation.study import Result, Simulation
 
-_EXAMPLE = "\b\nExample:\n  jdse simulate ieee14 --filter ukf,ckmmc-ukf --sweep sigma1=1.5,16"
+_EXAMPLE = (
+    "\b\nExample:\n  jdse simulate ieee14 --filter ukf,ckmmc-ukf,bwb-ckmmc-ukf --plot armse.png"
+)
+_UNTUNED = "ckmmc-ukf has the paper's untuned widths here; bwb-ckmmc-ukf is the same filter, tuned."
 _HEADER = ("filter", "|V| ARMSE, p.u.", "angle ARMSE, rad", "iterations", "µs a step")
 
 
@@ -23,7 +26,8 @@ _HEADER = ("filter", "|V| ARMSE, p.u.", "angle ARMSE, rad", "iterations", "µs a
     "--filter",
     "filters",
     metavar="NAME,NAME",
-    help="From ekf, ukf, mcc-ukf, ckmc-ukf, ckmmc-ukf, adaptive-ckmmc and wls; else all but wls.",
+    help="The tuned bwb-ckmmc-ukf and bwb-ukf, or wls, or any of the six that are run otherwise: "
+    "ekf, ukf, mcc-ukf, ckmc-ukf, ckmmc-ukf and adaptive-ckmmc.",
 )
 @click.option("--runs", default=200, help="Monte Carlo runs.")
 @options.simulated_runs
@@ -56,7 +60,7 @@ def simulate(
     """
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure
-    from jdse.simulation import study
+    from jdse.tuning import comparison
 
     use_compile_cache(cache)
     values = {key: [value.strip() for value in text.split(",")] for key, text in sweep.items()}
@@ -64,7 +68,7 @@ def simulate(
         if is_first:
             check_outputs([json_path, plot], [network, job["scenario"], *job["params"]])
             check_plot_path(plot)
-        outcome = study.simulate(network, sweep=values, progress=progress, **job)
+        outcome = comparison.simulate(network, sweep=values, progress=progress, **job)
     if not is_first:
         return
 
@@ -86,7 +90,10 @@ def _table(outcome: "Simulation") -> str:
         "steps, with 95 % intervals"
     )
     header = (*_HEADER, "unconverged steps", "diverged runs")
-    return f"{title}\n{aligned(header, [_row(result) for result in outcome.results])}"
+    lines = [title, aligned(header, [_row(result) for result in outcome.results])]
+    if any(result.is_untuned_namesake for result in outcome.results):
+        lines.append(_UNTUNED)
+    return "\n".join(lines)
 
 
 def _row(result: "Result") -> tuple[str, ...]:

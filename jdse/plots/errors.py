@@ -5,8 +5,9 @@ from collections import Counter
 import numpy as np
 from matplotlib.figure import Figure
 
+from jdse.io.filter_choice import TUNED
 from jdse.plots.style import filter_line, legend_below, panels, plain
-from jdse.simulation.study import Simulation
+from jdse.simulation.study import Result, Simulation
 
 
 def plot_simulation(simulation: Simulation) -> Figure:
@@ -20,11 +21,21 @@ def plot_simulation(simulation: Simulation) -> Figure:
             continue
         look = filter_line(result.filter, drawn[result.filter])
         drawn[result.filter] += 1
-        magnitude.plot(steps, result.vm_rmse, label=result.label, **look)
+        magnitude.plot(steps, result.vm_rmse, label=_label(result), **look)
         angle.plot(steps, result.va_rmse, **look)
     magnitude.set(xlabel="step", ylabel="RMSE of |V| (p.u.)", ylim=(0, None))
     angle.set(xlabel="step", ylabel="RMSE of angle (rad)", ylim=(0, None))
     title = f"{simulation.network}, scenario {simulation.scenario}, {simulation.runs} runs"
     figure.suptitle(plain(title))
-    legend_below(figure, 3 if simulation.results[0].sweep else 6)
+    legend_below(figure, 3 if simulation.results[0].sweep else 4)
     return figure
+
+
+def _label(result: Result) -> str:
+    if result.is_untuned_namesake:
+        return f"{result.label} (the paper's untuned widths)"
+    return (
+        f"{result.label} ({TUNED[result.filter]}, tuned)"
+        if result.filter in TUNED
+        else result.label
+    )

@@ -103,6 +103,12 @@ class Experiment:
             jnp.uint32(self.seed),
         )
 
+    def program(self, name: str, settings: Settings, runs: int) -> Program:
+        """Begin to compile what `run` needs."""
+        numbers = np.zeros(self._runs_per_call(runs), np.uint32)
+        width = self.machine.width(len(numbers), self.run_bytes)
+        return Program(one_run, self.machine, width, self.setup(name, settings), numbers)
+
     def run(
         self,
         name: str,
@@ -116,8 +122,7 @@ class Experiment:
         setup, per_call = self.setup(name, settings), self._runs_per_call(runs)
         numbers = np.arange(first_run, first_run + per_call, dtype=np.uint32)
         began = time.perf_counter()
-        width = self.machine.width(per_call, self.run_bytes)
-        program = Program(one_run, self.machine, width, setup, numbers)
+        program = self.program(name, settings, runs)
         program.wait()
 
         tally = Tally(len(self.sampler.state_shift), compile_seconds=time.perf_counter() - began)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jdse.filters.compiling import full_precision
 from jdse.grid.measurement import Measurement, measurement_function
 from jdse.grid.network import Grid
 from jdse.grid.state import start_state
@@ -69,6 +70,7 @@ class Sampler(NamedTuple):
     reading_factor: Float[Array, "steps m"]
     reading_shift: Float[Array, "steps m"]
 
+    @full_precision
     def draw(self, seed: Array, number: Array) -> Run:
         """A run, which depends on the seed and its own number alone."""
         (steps, n), m = self.state_shift.shape, self.reading_shift.shape[1]

@@ -1,6 +1,7 @@
 """Comparing filters on a simulated scenario."""
 
 import itertools
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -11,14 +12,9 @@ from jaxtyping import Float
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.filters.catalog import PAPER_FILTERS
-from jdse.filters.settings import Settings, checked
-from jdse.io.filter_choice import choose, warn_of_idle_keys
-from jdse.io.networks import NetworkSource, load_grid
-from jdse.io.params import ParamsSource
-from jdse.io.scenario import ScenarioSource, load_scenario
-from jdse.runtime.devices import computing
-from jdse.runtime.progress import Progress, silent
+from jdse.filters.settings import Settings, checked, is_width, resolve
+from jdse.io.filter_choice import Choice
+from jdse.runtime.progress import Progress
 from jdse.simulation.montecarlo import Experiment
 from jdse.simulation.scores import Tally
 
@@ -72,6 +68,13 @@ class Result:
     def label(self) -> str:
         return _label(self.filter, self.sweep)
 
+    @property
+    def is_untuned_namesake(self) -> bool:
+        """Whether this is the paper's own filter at the widths of its Table II."""
+        table_ii = resolve("ckmmc-ukf")
+        widths = [key for key in self.params if is_width(key)]
+        return self.filter == "ckmmc-ukf" and all(self.params[k] == table_ii.get(k) for k in widths)
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -96,65 +99,64 @@ class Simulation:
         return {"format": 1} | asdict(self)
 
 
-def simulate(
-    network: NetworkSource,
-    scenario: ScenarioSource = 1,
-    filters: str | Sequence[str] | None = None,
-    *,
-    runs: int = 200,
-    steps: int = 100,
-    seed: int = 0,
-    start_variance: float = 1e-4,
-    params: ParamsSource | Sequence[ParamsSource] | None = None,
-    settings: Mapping[str, object] | None = None,
-    sweep: Mapping[str, Sequence[object]] | None = None,
-    precision: int = 64,
-    device: str | None = None,
-    chunk: int | None = None,
-    progress: Progress = silent,
-) -> Simulation:
-    """Run filters on the same simulated noise, and score each by its ARMSE.
-
-    Args:
-        network: A name, a path or a pandapower net.
-        scenario: 1, 2 or 3 for the paper's, or a TOML file.
-        filters: The paper's five and `adaptive-ckmmc`, unless named here or by `params`.
-        start_variance: Each run's first guess is drawn with this variance, and is told so.
-        params: A parameter file, or one for each of several filters.
-        settings: Overrides such as `{"sigma1": 16}`, for each filter that has the key.
-        sweep: Values for some keys. Every combination is run.
-        device: `cpu` or `gpu`; JAX's default if left out.
-        chunk: How many runs a device takes at once; chosen for the device if left out.
-    """
-    choices = choose(filters, [*PAPER_FILTERS, "adaptive-ckmmc"], params, settings)
-    points = _sweep_points(sweep or {})
-    warn_of_idle_keys(points[0], [choice.filter for choice in choices])
-    jobs = [(c.filter, c.resolved(point), point) for c in choices for point in points]
-    limits.require_count(runs, "runs", most=limits.RUNS)
-    plan, grid = load_scenario(scenario), load_grid(network)
+def run_study(
+    experiment: Experiment,
+    choices: list[Choice],
+    points: list[Settings],
+    runs: int,
+    progress: Progress,
+) -> list[Result]:
+    """Each filter at each sweep point, on the same runs."""
+    jobs = [(choice, choice.resolved(point), point) for choice in choices for point in points]
+    progress(0, len(jobs) * runs, "compiling")
+    compile_seconds = _compile_all(experiment, [(c.filter, s) for c, s, _ in jobs], runs)
 
     results: list[Result] = []
     tallies: dict[str, Tally] = {}
-    with computing(precision, device, chunk) as machine:
-        experiment = Experiment.prepare(grid, plan, steps, seed, start_variance, machine)
-        for name, resolved, point in jobs:
+    for choice, settings, point in jobs:
 
-            def report(done: int, label: str = _label(name, point)) -> None:
-                progress(len(results) * runs + done, len(jobs) * runs, label)
+        def report(done: int, label: str = _label(choice.name, point)) -> None:
+            progress(len(results) * runs + done, len(jobs) * runs, label)
 
-            report(0)
-            # A filter that lacks a swept key gives the same result at each of its values.
-            if (key := repr((name, resolved))) not in tallies:
-                tallies[key] = experiment.run(name, resolved, runs, on_runs=report)
-            results.append(Result.of(name, resolved, point, tallies[key]))
+        report(0)
+        # A filter that lacks a swept key gives the same result at each of its values.
+        if (key := repr((choice.filter, settings))) not in tallies:
+            tallies[key] = experiment.run(choice.filter, settings, runs, on_runs=report)
+            tallies[key].compile_seconds += compile_seconds.pop(_shape(choice.filter, settings), 0)
+        results.append(Result.of(choice.name, settings, point, tallies[key]))
 
     for result in results:
         if result.diverged:
             warn(f"{result.label}: {result.diverged} of {runs} runs diverged, and are not in ARMSE")
-    return Simulation(grid.name, plan.source, runs, steps, seed, start_variance, precision, results)
+    return results
 
 
-def _sweep_points(sweep: Mapping[str, Sequence[object]]) -> list[Settings]:
+def _compile_all(
+    experiment: Experiment, filters: list[tuple[str, Settings]], runs: int
+) -> dict[tuple[Any, ...], float]:
+    """Each filter compiles while the next is traced. Returns how long each kept the caller."""
+    programs, seconds = {}, {}
+    # The costliest filters are listed last, and are begun first.
+    for shape, filter in reversed({_shape(*filter): filter for filter in filters}.items()):
+        began = time.perf_counter()
+        programs[shape] = experiment.program(*filter, runs)
+        seconds[shape] = time.perf_counter() - began
+    # A GPU runs one filter while the others compile. On a CPU a run fills every core, so that
+    # would save nothing, and would spoil the time a step.
+    if experiment.machine.platform == "cpu":
+        for shape, program in programs.items():
+            began = time.perf_counter()
+            program.wait()
+            seconds[shape] += time.perf_counter() - began
+    return seconds
+
+
+def _shape(name: str, settings: Settings) -> tuple[Any, ...]:
+    """What a compiled program depends on. All other settings are traced."""
+    return name, settings.get("solver"), settings.get("kernels")
+
+
+def sweep_points(sweep: Mapping[str, Sequence[object]]) -> list[Settings]:
     values = {key: [checked(key, value, "sweep") for value in sweep[key]] for key in sweep}
     if empty := [key for key in values if not values[key]]:
         raise InputError(f"sweep: {empty[0]} has no values")

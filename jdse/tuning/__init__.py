@@ -1,6 +1,5 @@
 """Finding a filter's parameters, from a simulated scenario or from a recording."""
 
-from jdse.tuning.result import Tuning
-from jdse.tuning.study import tune
+from lazy_loader import attach_stub
 
-__all__ = ["Tuning", "tune"]
+__getattr__, __dir__, __all__ = attach_stub(__name__, __file__)

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from jdse.simulation.study import simulate
+from jdse import simulate
 from jdse.tuning import tune
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 

@@ -1,0 +1,2 @@
+from .result import Tuning as Tuning
+from .study import tune as tune
