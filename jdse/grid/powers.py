@@ -20,11 +20,14 @@ def bus_powers(grid: Grid, voltage: Complex[np.ndarray, "frames nodes"]) -> dict
     """Consumed at each bus, in MW and Mvar.
 
     Of buses joined by closed switches only the total is known. It goes to the first that has
-    anything connected; the other such buses get NaN, and the empty ones 0.
+    anything connected; the other such buses get NaN, and the empty ones 0. Where appliances stand
+    in bays, it goes to the first busbar.
     """
     consumed = -voltage * (grid.admittance @ voltage.T).T.conj() * grid.base_mva
-    buses = grid.buses.sort_values("passive", kind="stable")
-    share = pd.Series(np.where(buses["passive"], 0, np.nan), buses.index)
+    rank = np.where(grid.buses["passive"], 2, 1)
+    rank[grid.switchgear.equipment.busbars] = 0
+    buses = grid.buses.assign(rank=rank).sort_values("rank", kind="stable")
+    share = pd.Series(np.where(buses["rank"] == 2, 0, np.nan), buses.index)
     share[~buses["node"].duplicated()] = 1
     share[buses["node"] == DEAD] = np.nan
     power = consumed[:, grid.buses["node"]] * share[grid.buses.index].to_numpy()

@@ -13,7 +13,7 @@ ANGLES = ("va", "ia")
 POSITION_TYPES = ("status", "tap", "step")
 METER_COLUMNS = ["measurement_type", "element_type", "element", "side"]
 
-_CONSUMERS = ("load", "storage", "shunt", "ward", "motor")
+_CONSUMERS = ("load", "storage", "shunt", "ward", "motor", "svc", "converter")
 APPLIANCE_TYPES = (*_CONSUMERS, "sgen", "gen", "ext_grid")
 
 

@@ -1,5 +1,6 @@
 """The readings of a recording, as channels on one grid."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -105,9 +106,11 @@ def channels(grid: Grid, recording: Recording, *, dense: bool = False) -> Channe
     refused = ~off & dense & ((quantity == "ia") | (needs_port & ~is_voltage))
 
     port, sign = np.where(is_voltage & ~off, sites.node, NONE), np.ones(len(place), int)
-    for name in ("p", "q", "i", "ia"):
-        if len(some := np.flatnonzero((quantity == name) & ~off & ~refused)):
-            port[some], sign[some] = lone_ports(wiring, ports, sites.at(some), name[0] == "i")
+    on_busbar, usable = np.isin(place, wiring.busbars), ~off & ~refused
+    views = [(wiring, usable & ~on_busbar), (wiring.at_busbars, usable & on_busbar)]
+    for name, (view, seen) in product(("p", "q", "i", "ia"), views):
+        if len(some := np.flatnonzero((quantity == name) & seen)):
+            port[some], sign[some] = lone_ports(view, ports, sites.at(some), name[0] == "i")
     off |= (quantity == "ia") & (port != NONE) & ports.is_open(port)
     lone = np.flatnonzero((port != NONE) & ~off)
     blocks = [_lone(grid, recording, lone, quantity[lone], port[lone], sign[lone])]
@@ -116,10 +119,10 @@ def channels(grid: Grid, recording: Recording, *, dense: bool = False) -> Channe
     of_reading = np.full(len(place), NONE, np.int32)
     of_reading[lone] = np.arange(len(lone))
     of_reading, signs = np.where(read, of_reading, NONE), np.ones(read.shape, np.int8)
-    for name in ("p", "q"):
-        if len(some := np.flatnonzero((quantity == name) & (port == NONE) & ~off & ~refused)):
+    for name, (view, seen) in product(("p", "q"), views):
+        if len(some := np.flatnonzero((quantity == name) & (port == NONE) & seen)):
             some = some[np.argsort(place[some], kind="stable")]
-            found = power_balances(wiring, place[some], read[:, some])
+            found = power_balances(view, place[some], read[:, some])
             block, channel = _summed(recording, some, sites, ports, found)
             terms = found.terms.tocoo()
             # Of a reading that is in several sums, the first is written last.

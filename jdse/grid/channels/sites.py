@@ -1,6 +1,6 @@
 """Where each meter sits in a grid, at that grid's positions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -55,6 +55,7 @@ class Wiring:
             its branches and shunts, out of each appliance's shunt, and into each switch.
         sites: Of every bus, branch end, appliance and switch, in that order.
         first_site: Where the ends, the appliances and the switches begin in `sites`.
+        busbars: As in `Equipment`.
     """
 
     edges: Int[np.ndarray, "edges 2"]
@@ -65,6 +66,16 @@ class Wiring:
     currents: sparse.csr_array
     sites: Sites
     first_site: np.ndarray
+    busbars: Int[np.ndarray, " busbars"]
+
+    @cached_property
+    def at_busbars(self) -> "Wiring":
+        """As the readings of busbars see it, with every appliance moved from its bay to them."""
+        first = len(self.edges) - len(self.bus_node)
+        carries, edges = self.carries.copy(), first + self.busbars
+        carries[first:] = False
+        carries[edges] = np.isin(self.edge_node[edges], self.bus_node[self.carries[first:]])
+        return replace(self, carries=carries)
 
     @cached_property
     def fingerprints(self) -> Int[np.ndarray, " currents"]:
@@ -149,6 +160,7 @@ def _wiring(grid: Grid) -> Wiring:
         currents=sparse.csr_array(sparse.vstack(currents)),
         sites=Sites(*map(np.concatenate, zip(*sites, strict=True))),
         first_site=np.cumsum([len(buses), len(ends), len(appliances)]),
+        busbars=grid.switchgear.equipment.busbars,
     )
 
 

@@ -87,6 +87,15 @@ class Branches(NamedTuple):
         nothing = np.zeros(count, complex)
         return cls(points, in_service, two_ports, windings, nothing, np.zeros(count, bool))
 
+    @classmethod
+    def joined(cls, parts: list["Branches"]) -> "Branches":
+        firsts = np.cumsum([0, *(len(part.two_ports) for part in parts[:-1])])
+        moved = [
+            part._replace(windings=np.where(part.windings == NONE, NONE, part.windings + first))
+            for part, first in zip(parts, firsts, strict=True)
+        ]
+        return cls(*map(np.concatenate, zip(*moved, strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class Equipment:
@@ -103,6 +112,9 @@ class Equipment:
         steps: A shunt's admittance is `per_step` times its step, unless its saved step has an
             `entry` in `step_admittances`, around which the other steps lie.
         locked: Why a position cannot move, by its measurement type, element type and element.
+        aliases: The element that another label stands for, by element type and that label.
+        busbars: The buses whose appliances stand in bays, at buses of their own. The P and Q of a
+            node's busbars are those of the whole node.
         lists_loads: False for a bare topology, which says nothing of where power is drawn.
         solved: Whether the voltages are those of a power flow.
         open_branches_hang: Whether a branch with an open switch stays charged from its other end.
@@ -120,6 +132,8 @@ class Equipment:
     steps: pd.DataFrame = field(default_factory=lambda: table_of(STEPS))
     step_admittances: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
     locked: dict[tuple[str, str, Any], str] = field(default_factory=dict)
+    aliases: dict[tuple[str, str], Any] = field(default_factory=dict)
+    busbars: Int[np.ndarray, " busbars"] = field(default_factory=lambda: np.zeros(0, int))
     lists_loads: bool = True
     solved: bool = True
     open_branches_hang: bool = True

@@ -26,6 +26,14 @@ def reached(edges: Edges, sources: Bool[np.ndarray, " count"]) -> Bool[np.ndarra
     return np.bincount(label, sources)[label] > 0
 
 
+def nearest(count: int, edges: Edges, targets: Int[np.ndarray, " k"]) -> Int[np.ndarray, " count"]:
+    """The target that is the fewest edges from each vertex, or the vertex itself if none is."""
+    *_, found = csgraph.dijkstra(
+        _matrix(count, edges), False, targets, True, unweighted=True, min_only=True
+    )
+    return np.where(found < 0, np.arange(count), found)
+
+
 def bridges(count: int, edges: Edges) -> Bool[np.ndarray, " edges"]:
     """The edges that lie on no loop.
 

@@ -40,16 +40,21 @@ def solved_if_need_be(equipment: Equipment, set_point: Voltages) -> Equipment:
     flat = not (np.abs(own[live]) > 0).all() or np.ptp(np.angle(own[live])) < 1e-12
     missed = _fixed(grid, grid.voltage * (grid.admittance @ grid.voltage).conj() - stated)
     fits = np.abs(missed).sum() <= UNSOLVED_SHARE * np.abs(_fixed(grid, stated)).sum()
+    kept = _with_voltage(equipment, np.where(live, own, np.nan))
     if not flat and (fits or not equipment.lists_loads):
-        return _with_voltage(equipment, np.where(live, own, np.nan))
+        return kept
 
     start = _with_voltage(equipment, set_point)
     unloaded = Switchgear(_with_voltage(start, _unloaded_voltage(start)))
     solution = power_flow(unloaded.grid_at(unloaded.saved), stated)
-    if not flat and (solution is None or np.abs(solution - grid.voltage).max() < ROUNDING_PU):
-        return _with_voltage(equipment, np.where(live, own, np.nan))
-    if solution is None:
+    if solution is None and flat:
         return without_solution(start)
+    if solution is None:
+        problem = "its voltages do not fit its powers, and its power flow does not converge"
+        warn(f"{equipment.name}: {problem}; filters start from those voltages")
+        return replace(kept, solved=False)
+    if not flat and np.abs(solution - grid.voltage).max() < ROUNDING_PU:
+        return kept
     return _with_voltage(equipment, np.where(live, solution[node], np.nan))
 
 

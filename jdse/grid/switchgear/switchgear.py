@@ -130,8 +130,11 @@ class Switchgear:
             grid, live = self.grid_at(self.saved), np.flatnonzero(topology.node != DEAD)
             rest = grid.voltage * (grid.admittance @ grid.voltage).conj()
             np.subtract.at(rest, topology.node[live], power[live])
-            role, node = topology.role[live], topology.node[live]
-            regulates = (role != Role.LOAD) & (role == grid.role[node])
+            node, active = topology.node[live], self._active(topology)[live]
+            role = np.where(active, topology.role[live], -1)
+            highest = np.full(grid.nodes, -1)
+            np.maximum.at(highest, node, role)
+            regulates = (grid.role[node] != Role.LOAD) & (role == highest[node])
             node = node[regulates]
             power[live[regulates]] += rest[node] / np.bincount(node)[node]
         return power[: len(self._buses)]
@@ -153,7 +156,9 @@ class Switchgear:
     def _active(self, topology: Topology) -> np.ndarray:
         """The points at which something may draw or feed power."""
         appliances = self.equipment.appliances
-        active = (self.equipment.points.role != Role.LOAD) | (not self.equipment.lists_loads)
+        active = np.full(len(topology.node), not self.equipment.lists_loads)
         powered = topology.in_service & appliances["has_power"].to_numpy()
         active[appliances["point"].to_numpy()[powered]] = True
-        return active
+        # A slack gives whatever is needed, even if nothing is listed at its node.
+        unlisted = ~np.isin(topology.node, topology.node[active]) | (topology.node == DEAD)
+        return active | ((self.equipment.points.role != Role.LOAD) & unlisted)

@@ -37,12 +37,7 @@ def two_ports(work: Net, kind: str, ppc_branch: np.ndarray) -> np.ndarray:
 
 
 def read_branches(work: Net) -> Branches:
-    parts = [*(_of_kind(work, kind) for kind in KINDS), _switch_impedances(work)]
-    first = 0
-    for part in parts:
-        part.windings[part.windings != NONE] += first
-        first += len(part.two_ports)
-    return Branches(*map(np.concatenate, zip(*parts, strict=True)))
+    return Branches.joined([*(_of_kind(work, kind) for kind in KINDS), _switch_impedances(work)])
 
 
 def _of_kind(work: Net, kind: str) -> Branches:

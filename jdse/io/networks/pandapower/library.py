@@ -17,9 +17,9 @@ Net = Any
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Holds back pandapower's advice on numba, plotting and its own deprecations."""
-    logger, handler = logging.getLogger("pandapower"), logging.NullHandler()
+def quietly(library: str = "pandapower") -> Iterator[None]:
+    """Holds back a library's advice on its optional parts, and its own deprecations."""
+    logger, handler = logging.getLogger(library), logging.NullHandler()
     logger.addHandler(handler)
     propagated, logger.propagate = logger.propagate, False
     try:

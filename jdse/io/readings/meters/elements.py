@@ -17,9 +17,12 @@ _SYNONYMS = {"node": "bus", "transformer": "trafo", "transformer3w": "trafo3w"} 
 
 
 class Elements:
-    """The elements of a table with the columns `element_type`, `element` and `name`."""
+    """The elements of a table with the columns `element_type`, `element` and `name`.
 
-    def __init__(self, table: pd.DataFrame) -> None:
+    `aliases` are further identifiers, as in `Equipment.aliases`.
+    """
+
+    def __init__(self, table: pd.DataFrame, aliases: dict[tuple[str, str], Identifier]) -> None:
         self._rows: dict[str, dict[Identifier, list[int]]] = defaultdict(lambda: defaultdict(list))
         self._texts: dict[tuple[str, str], Identifier] = {}
         self._named: dict[tuple[str, str], dict[Identifier, str]] = defaultdict(dict)
@@ -29,6 +32,9 @@ class Elements:
             self._texts[kind, text_of(element)] = element
             if name := text_of(name):
                 self._named[kind, name.casefold()][element] = name
+        for (kind, alias), element in aliases.items():
+            if element in self._rows.get(kind, ()) and (kind, alias.casefold()) not in self._named:
+                self._texts.setdefault((kind, alias), element)
         self._kinds = {keyword(kind): kind for kind in self._rows}
 
     def find(self, element_type: str, element: str, decimal: str | None) -> list[int]:

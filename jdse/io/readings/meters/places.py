@@ -47,7 +47,8 @@ class Places:
         table["order"] = np.arange(len(table))
         table["base_kv"] = grid.buses["base_kv"].reindex(table["bus"].tolist()).to_numpy()
         self._places = list(map(Place, *(table[column].tolist() for column in Place._fields)))
-        self._elements, self._switchgear = Elements(table), grid.switchgear.table
+        self._aliases = grid.switchgear.equipment.aliases
+        self._elements, self._switchgear = Elements(table, self._aliases), grid.switchgear.table
 
     def find(self, element_type: str, element: str, side: str, decimal: str | None) -> Place:
         ends = [self._places[row] for row in self._elements.find(element_type, element, decimal)]
@@ -81,4 +82,4 @@ class Places:
     @cached_property
     def _movable(self) -> tuple[Elements, list[list[str]]]:
         described = self._switchgear[["measurement_type", "element_type", "element"]]
-        return Elements(self._switchgear), described.to_numpy().tolist()
+        return Elements(self._switchgear, self._aliases), described.to_numpy().tolist()

@@ -1,0 +1,1 @@
+"""PSS/E RAW, CGMES and XIIDM, which pypowsybl reads."""

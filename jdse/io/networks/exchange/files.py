@@ -1,0 +1,138 @@
+"""Checks a file, an archive or a folder, and copies out the parts that pypowsybl is to see.
+
+pypowsybl never opens the user's own archive, whose stated sizes may be false.
+"""
+
+import gzip
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+from xml.parsers import expat
+
+from jdse import limits
+from jdse.errors import InputError
+from jdse.io.text import read_bytes, read_text
+
+SUFFIXES = (".raw", ".rawx", ".xiidm", ".iidm", ".xml", ".rdf", ".zip", ".gz")
+CHUNK_BYTES = 2**20
+# CGMES is often sent as an archive of archives.
+DEEPEST = 3
+MOST_PARTS = 1000
+
+
+class Staging:
+    """The files that a source unpacks to, in an empty `folder`."""
+
+    def __init__(self, name: str, folder: Path) -> None:
+        self.name, self.folder = name, folder
+        self.unpacked, self.count = 0, 0
+
+    def network_file(self, source: Path) -> Path:
+        """One file that holds the network, with the suffix by which pypowsybl knows its format."""
+        found: dict[str, list[Path]] = {}
+        for label, part in self._parts(source):
+            if kind := self._kind(label, part):
+                found.setdefault(kind, []).append(part)
+        if not found:
+            raise InputError(f"{self.name}: holds no RAW, CGMES or XIIDM network")
+        kind, parts = found.popitem()
+        if found or (kind != "zip" and len(parts) > 1):
+            raise InputError(f"{self.name}: holds more than one network; give one of them")
+        staged = self.folder / f"network.{kind}"
+        if kind == "zip":
+            with zipfile.ZipFile(staged, "w") as archive:
+                for part in parts:
+                    archive.write(part, f"network_{part.name}.xml")
+        elif kind == "xiidm":
+            parts[0].rename(staged)
+        else:
+            staged.write_text(self._raw_text(parts[0]), "utf-8")
+        return staged
+
+    def _parts(self, source: Path) -> Iterator[tuple[str, Path]]:
+        paths = [source]
+        if source.is_dir():
+            paths = sorted(path for path in source.iterdir() if path.suffix.lower() in SUFFIXES)
+        for path in paths:
+            copy = self._new_part()
+            self._count(copy.write_bytes(read_bytes(path, limits.NETWORK_BYTES)))
+            try:
+                yield from self._unpacked(path.name, copy, DEEPEST)
+            except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError):
+                problem = "the archive is damaged, encrypted or oddly packed; pack it again"
+                raise InputError(f"{self.name}: {problem}") from None
+
+    def _unpacked(self, label: str, part: Path, depth: int) -> Iterator[tuple[str, Path]]:
+        suffix = Path(label).suffix.lower()
+        if suffix not in (".zip", ".gz"):
+            yield label, part
+        elif depth == 0:
+            raise InputError(f"{self.name}: its archives lie too deep in each other; unpack it")
+        elif suffix == ".gz":
+            with gzip.open(part) as stream:
+                yield from self._unpacked(Path(label).stem, self._copied(stream), depth - 1)
+        else:
+            with zipfile.ZipFile(part) as archive:
+                members = [member for member in archive.infolist() if _is_wanted(member.filename)]
+                stated = self.unpacked + sum(member.file_size for member in members)
+                limits.require_at_most(stated, limits.UNPACKED_BYTES, "bytes unpacked", self.name)
+                for member in members:
+                    with archive.open(member) as packed:
+                        yield from self._unpacked(member.filename, self._copied(packed), depth - 1)
+
+    def _new_part(self) -> Path:
+        self.count += 1
+        limits.require_at_most(self.count, MOST_PARTS, "files", self.name)
+        return self.folder / str(self.count)
+
+    def _count(self, size: int) -> None:
+        self.unpacked += size
+        limits.require_at_most(self.unpacked, limits.UNPACKED_BYTES, "bytes unpacked", self.name)
+
+    def _copied(self, stream: IO[bytes] | gzip.GzipFile) -> Path:
+        part = self._new_part()
+        with part.open("wb") as file:
+            while chunk := stream.read(CHUNK_BYTES):
+                self._count(file.write(chunk))
+        return part
+
+    def _kind(self, label: str, part: Path) -> str | None:
+        suffix = Path(label).suffix.lower()
+        if suffix in (".raw", ".rawx"):
+            return suffix[1:]
+        root = _root_element(f"{self.name}, {label!r}", part)
+        return "xiidm" if "/iidm/" in root else "zip" if root.endswith(" RDF") else None
+
+    def _raw_text(self, part: Path) -> str:
+        try:
+            return read_text(part, limits.NETWORK_BYTES)
+        except InputError as error:
+            raise InputError(str(error).replace(str(part), self.name)) from None
+
+
+def _is_wanted(member: str) -> bool:
+    """macOS packs a hidden twin beside each file."""
+    return Path(member).suffix.lower() in SUFFIXES and not Path(member).name.startswith("._")
+
+
+def _root_element(place: str, part: Path) -> str:
+    """Its namespace and name. A document type is refused, as it can name other files and hosts."""
+
+    def refuse(*_: object) -> None:
+        raise InputError(f"{place}: a DOCTYPE is not allowed in a network; remove it")
+
+    elements: list[str] = []
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.StartDoctypeDeclHandler = refuse
+    parser.StartElementHandler = lambda name, _: elements.append(name)
+    with part.open("rb") as file:
+        try:
+            while not elements and (chunk := file.read(2**12)):
+                parser.Parse(chunk)
+        except InputError:
+            raise
+        except (expat.ExpatError, ValueError, LookupError) as error:
+            raise InputError(f"{place}: not valid XML ({error}); export it again") from None
+    return elements[0] if elements else ""

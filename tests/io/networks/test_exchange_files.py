@@ -1,0 +1,132 @@
+"""Archives, folders and damaged files of the formats that pypowsybl reads."""
+
+import gzip
+import io
+import re
+import sys
+import zipfile
+
+import pypowsybl as pp
+import pytest
+
+from jdse import limits
+from jdse.errors import InputError, JdseWarning
+from jdse.io.networks import load_grid
+from tests.io.networks.load_flows import FORMATS
+
+FACTS = "'F1',7,{},1,10,0,1.0,50,0,0.9,1.1,1.0,0,0.05,100,1,0,0,0,0,0,''"
+MOTOR = "7,'M',{},1,1,1,1,1,1,1,10,100,1,5,1,1,1,1,1,0,0,2.5,999,999,999,999,0,1,0,1.2,0,0,0,1"
+BREAKER = "7,8,'1',0.0001,0,0,0,0,0,0,0,0,0,0,0,0,{},1,1,2,'BRK'"
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ieee9")
+    for suffix, kind in FORMATS.items():
+        pp.network.create_ieee9().save(folder / f"ieee9.{suffix}", kind)
+    return {suffix: (folder / f"ieee9.{suffix}").read_bytes() for suffix in FORMATS}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def call(name, data):
+        (tmp_path / name).write_bytes(data)
+        return load_grid(tmp_path / name)
+
+    return call
+
+
+def zipped(members):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return packed.getvalue()
+
+
+def unzipped(data):
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def with_record(raw, section, record):
+    """With no comments, since only the order of the sections tells them apart."""
+    text = re.sub(f"(BEGIN {section}.*\n)", lambda found: f"{found[1]}{record}\n", raw.decode())
+    return re.sub(" / END.*", "", text).encode()
+
+
+def test_cgmes_comes_in_a_folder_or_in_archives_of_archives(files, load, tmp_path):
+    profiles, plain = unzipped(files["zip"]), load("plain.zip", files["zip"])
+    nested = {f"../{name}.zip": zipped({name: data}) for name, data in profiles.items()}
+    (tmp_path / "model").mkdir()
+    for name, data in profiles.items():
+        (tmp_path / "model" / name).write_bytes(data)
+    for grid in (load("nested.ZIP", zipped(nested)), load_grid(tmp_path / "model")):
+        assert grid.buses.equals(plain.buses) and (grid.admittance != plain.admittance).nnz == 0
+
+
+def test_a_file_may_be_packed_or_saved_by_windows(files, load):
+    windows = files["raw"].decode().replace("\n", "\r\n").replace("VL5_0", "Umeå").encode("cp1252")
+    assert load("case.RAW", windows).buses.at["B7", "name"] == "Umeå"
+    assert load("case.xiidm.gz", gzip.compress(files["xiidm"])).nodes == 9
+    assert load("case.zip", zipped({"a/case.raw": files["raw"], "notes.txt": "x"})).nodes == 9
+
+
+@pytest.mark.parametrize(
+    ("section", "record", "live", "harmless", "message"),
+    [
+        ("FACTS", FACTS, 8, 0, "series FACTS device 'F1'"),
+        ("INDUCTION", MOTOR, 1, 0, "induction machine 7, 'M'"),
+        ("SYSTEM SWITCHING", BREAKER, 1, 0, "system switching device 7, 8, '1'"),
+    ],
+)
+def test_what_pypowsybl_skips_is_refused(files, load, section, record, live, harmless, message):
+    with pytest.raises(InputError, match=f"{message}.*cannot model"):
+        load("case.raw", with_record(files["raw"], section, record.format(live)))
+    assert load("case.raw", with_record(files["raw"], section, record.format(harmless))).nodes == 9
+
+
+def test_impedance_correction_is_warned_of(files, load):
+    with pytest.warns(JdseWarning, match="impedance correction tables are not applied"):
+        load("case.raw", with_record(files["raw"], "IMPEDANCE", "1,0.9,2,0,1.1,2,0,0,0,0"))
+
+
+def test_damage_is_named_in_one_line(files, load):
+    only_state = {name: data for name, data in unzipped(files["zip"]).items() if "_SV" in name}
+    doctype = files["xiidm"].replace(b"?>", b'?><!DOCTYPE a [<!ENTITY b "c">]>', 1)
+    for name, data, message in [
+        ("a.raw", files["raw"].replace(b",35,", b",30,", 1), "version 32, 33 or 35"),
+        ("a.raw", b"", "cannot read it"),
+        ("a.xiidm", files["xiidm"][:2000], "cannot read it"),
+        ("a.xiidm", doctype, "DOCTYPE is not allowed"),
+        ("a.zip", zipped({"a_EQ.xml": doctype}), "DOCTYPE is not allowed"),
+        ("a.xml", b"<html/>", "holds no RAW, CGMES or XIIDM"),
+        ("a.zip", files["zip"][:2000], "archive is damaged"),
+        ("a.zip", zipped(only_state), "in one zip"),
+        ("a.zip", zipped({"a.raw": files["raw"], "b.raw": files["raw"]}), "more than one network"),
+        ("a.gz.gz.gz.gz", gzip.compress(gzip.compress(gzip.compress(b""))), "too deep"),
+    ]:
+        with pytest.raises(InputError, match=f"{name}.*{message}") as raised:
+            load(name, data)
+        assert "\n" not in str(raised.value)
+
+
+def test_the_limits_hold_for_archives(files, load, monkeypatch):
+    monkeypatch.setattr(limits, "BUSES", 8)
+    with pytest.raises(InputError, match="9 buses is over the limit"):
+        load("a.zip", files["zip"])
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 100_000)
+    large = b" " * 200_000
+    for name, data in [
+        ("a.zip", zipped({"a.xml": large})),
+        ("a.zip", zipped({"b.zip": zipped({"a.xml": large})})),
+        ("a.xiidm.gz", gzip.compress(large)),
+    ]:
+        with pytest.raises(InputError, match="bytes unpacked is over the limit"):
+            load(name, data)
+
+
+def test_without_the_extra_the_message_gives_the_command(files, load, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pypowsybl", None)
+    with pytest.raises(InputError, match=re.escape('pip install ".[exchange]"')):
+        load("a.raw", files["raw"])
