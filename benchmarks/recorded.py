@@ -34,7 +34,8 @@ def metered_day(network: str, plan: Plan) -> tuple[Net, pd.DataFrame, pd.DataFra
     frames = plan.frames or plan.size(96 if len(net.bus) < 5000 else 24, 4)
 
     def write(folder: Path) -> None:
-        readings, truth, *_ = make_day(net, frames)
+        # With gaps, power-grid-model fails on some frames: it takes P and Q only in pairs.
+        readings, truth, *_ = make_day(net, frames, missing=0)
         readings[readings["measurement_type"] != "i"].to_parquet(folder / "readings.parquet")
         truth.to_parquet(folder / "truth.parquet")
 

@@ -96,9 +96,8 @@ def _network(net: Net) -> dict[Any, Any]:
 
 
 def _sensors(net: Net, frames: pd.DataFrame) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The sensors, and a dense batch of their readings. An infinite σ marks a missing one."""
-    value, std = frames["value"], frames["std_dev"].fillna(np.inf)
-    value = value.fillna(value.mean())
+    """The sensors, and a dense batch of their readings."""
+    value, std = frames["value"], frames["std_dev"]
     lookups, base = net._pd2ppc_lookups, net._ppc["baseMVA"]
     buses, places = value["v"].columns, value["p"].columns.intersection(value["q"].columns)
     kinds, elements = (places.get_level_values(key) for key in ("element_type", "element"))
