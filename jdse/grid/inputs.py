@@ -14,6 +14,10 @@ from jdse.grid.network import DEAD, Grid, Role
 OWN_STEP, GRID_STEP, CONSUMER_STEP, _PRODUCER_STEP = 0.07, 0.1, 0.05, 0.05
 # Steps of one voltage set point and of all together, in p.u.
 SET_POINT_STEP, VOLTAGE_LEVEL_STEP = 3e-4, 7e-4
+# The step of the phasor units' zero, in radians. One that turns is soon learned.
+_ZERO_STEP = 2e-4
+# How far a power may lie from the saved one, relative to it, beside the common factors.
+_POWER_STD = 0.45
 # How far a set point may lie from the saved one, in p.u., and each common factor, in its steps.
 _SET_POINT_STD, _START_STEPS = 0.05, (5.0, 5.0, 10.0, 40.0)
 # What is left of a usual node's power at a node with nothing connected.
@@ -63,8 +67,8 @@ def node_inputs(grid: Grid, occupied: Bool[np.ndarray, " buses"] | None = None) 
     return Inputs(
         quantity=quantity,
         mean=np.select(kinds, [value[:, None] for value in values]),
-        spread=np.select([is_power, kinds[2]], [size, _SET_POINT_STD], np.pi) ** 2,
-        step=np.select([is_power, kinds[2]], [OWN_STEP * size, SET_POINT_STEP], 1.0) ** 2,
+        spread=np.select([is_power, kinds[2]], [_POWER_STD * size, _SET_POINT_STD], np.pi) ** 2,
+        step=np.select([is_power, kinds[2]], [OWN_STEP * size, SET_POINT_STEP], _ZERO_STEP) ** 2,
         groups=np.stack(groups, axis=-1),
         is_fixed=is_power & ~moves,
         scales=moves,

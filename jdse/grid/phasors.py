@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 # A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
 _LONGEST_STEP, _WIDEST_TURN = 0.25, 0.6
+_LEAST_VOLTAGE = 0.05
 
 
 class Part(IntEnum):
@@ -144,6 +145,9 @@ class Phasors:
             return x.at[:, 0].add(jnp.arctan2(total.imag, total.real + 1e-9))
 
         return jax.lax.cond(counts.any(), turned, lambda: x)
+
+    def is_possible(self, x: Float[Array, "nodes 2"]) -> Bool[Array, ""]:
+        return _take(self.coordinates.polar(x)[1], self.term.node).min() > _LEAST_VOLTAGE
 
     def step_length(self, step: Float[Array, "nodes 2"]) -> Float[Array, ""]:
         angle, magnitude = self.coordinates._replace(fixed_angle=0.0).polar(step)

@@ -31,6 +31,13 @@ class Factor(NamedTuple):
     pivot: Float[Array, "nodes 2 2"]
     top: Float[Array, "2*top 2*top"]
 
+    @classmethod
+    def blank(cls, plan: Plan, dtype: jnp.dtype) -> "Factor":
+        """Zeros of the right shapes, to start a loop."""
+        lengths = (len(plan.column), len(plan.diagonal)) if len(plan.levels) else (0, 0)
+        lower, pivot = (jnp.zeros((length, 2, 2), dtype) for length in lengths)
+        return cls(lower, pivot, jnp.zeros([2 * len(plan.top)] * 2, dtype))
+
 
 def factorise(plan: Plan, matrix: Float[Array, "slots 2 2"]) -> Factor:
     """Factorise a positive semidefinite matrix, column by column from the left."""

@@ -103,13 +103,15 @@ def test_flows_and_powers_are_those_of_pandapower(awkward, exact):
 
 def test_wls_on_a_nets_own_measurements_is_pandapowers(net, sound):
     metered = copy.deepcopy(net)
-    first = sound.readings[(frame_of(sound.readings) == 0) & ~rows_of(sound.readings, "i")]
+    # pandapower takes the phasor units' zero for the slack's, so it gets no angles.
+    alike = sound.readings["measurement_type"].isin(["v", "p", "q"])
+    first = sound.readings[(frame_of(sound.readings) == 0) & alike]
     for row in first.itertuples():
         kinds = row.measurement_type, row.element_type
         pp.create_measurement(
             metered, *kinds, row.value, row.std_dev, row.element, row.side or None
         )
-    states = jdse.estimate(metered, filter="wls").states
+    states = jdse.estimate(metered, filter="wls", settings={"zero_injections": 0}).states
 
     pp.runpp(metered, numba=False)
     outcome = estimation.estimate(metered, init="results", tolerance=1e-9, zero_injection="aux_bus")

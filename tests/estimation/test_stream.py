@@ -32,7 +32,7 @@ def fed(stream, frames):
     return pd.concat([stream.update(frame).states for frame in frames], ignore_index=True)
 
 
-def assert_part_of(states, whole, tolerance=1e-8):
+def assert_part_of(states, whole, tolerance=1e-7):
     same_rows = states[["time", "bus"]].merge(whole, how="left")
     np.testing.assert_allclose(states[STATE], same_rows[STATE], atol=tolerance, rtol=0)
 

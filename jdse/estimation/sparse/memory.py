@@ -28,7 +28,7 @@ def first_memory(network: Network) -> Memory:
         noise=NoiseScale(blank + 1, blank, blank),
         lasting_std=blank,
         common_noise=NoiseScale(factors + 1, factors, factors),
-        shares=Shares(*np.zeros((len(Shares._fields), 2))),
+        shares=Shares(*np.zeros((4, 2)), np.zeros(()), np.zeros(())),
         meters=MeterMemory(*np.zeros((len(MeterMemory._fields), 0))),
     )
 

@@ -13,8 +13,9 @@ from jaxtyping import Bool
 
 from jdse.estimation.sparse.capacity import Capacity, padded, padded_design
 from jdse.filters.sparse.model import Model
+from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.snapshot import Snapshot
-from jdse.filters.sparse.tracker import Process, Tracker
+from jdse.filters.sparse.tracker import Tracker
 from jdse.grid.channels import Channels, channels
 from jdse.grid.inputs import Inputs, node_inputs
 from jdse.grid.meters import Meters
@@ -140,18 +141,22 @@ class Models:
         if self._tracks:
             steps = padded((inputs.spread, inputs.step), room.nodes, 1)
             is_fixed = padded(inputs.is_fixed, room.nodes, True)
-            groups, scales = padded((inputs.groups, inputs.scales), room.nodes)
+            usual, groups, scales = padded((inputs.mean, inputs.groups, inputs.scales), room.nodes)
+            set_point = np.where(inputs.quantity == "v", inputs.mean, np.nan)
             is_voltage = layout.row_part == Part.MAGNITUDE
             filter = Tracker(
                 model,
-                Process(*steps, groups, is_fixed, scales),
+                Process(
+                    usual, *steps, groups, is_fixed, scales, padded(set_point, room.nodes, np.nan)
+                ),
                 member=rows(np.c_[is_voltage, ~is_voltage]),
                 reads_input=padded(_inputs_read(inputs, read.meters), room.channels, -1),
                 meter=padded(read.leader, room.channels),
             )
         else:
             known = padded(np.where(is_known, 0, np.inf), room.nodes, np.inf)
-            filter = Snapshot(model, known, padded(inputs.quantity == "va", room.nodes))
+            damped = padded(inputs.quantity == "va", room.nodes)
+            filter = Snapshot(model, known, damped, padded(inputs.spread, room.nodes, 1))
         ports = read.port_node, read.port_admittance
         observability = Observability(network.grid, read.meters, *ports, is_known.all(axis=1))
         return Built(jax.device_put(jax.tree.map(_narrowed, filter)), room, observability)

@@ -106,7 +106,8 @@ class Runner:
         (network, _), recording, read, values, built, outcome, _ = run
         grid, is_outage = network.grid, np.isnan(values) & ~np.isnan(read.values)
         angle, magnitude = network.coordinates.polar(outcome.x)
-        states = np.stack([magnitude, angle, outcome.std[..., 1], outcome.std[..., 0]], axis=-1)
+        angle_std = outcome.std[..., 0] * ~network.coordinates.is_reference
+        states = np.stack([magnitude, angle, outcome.std[..., 1], angle_std], axis=-1)
 
         error, is_angle = read.values - outcome.expected, np.isin(read.meters.quantity, ANGLES)
         error[:, is_angle] -= 2 * np.pi * np.round(error[:, is_angle] / (2 * np.pi))

@@ -24,6 +24,11 @@ class Belief(NamedTuple):
         dropped, kept = turned[..., :-factors], turned[..., -factors:]
         return Belief(self.mean, self.own + jnp.sum(dropped**2, axis=-1), kept)
 
+    def truncated(self, factors: int) -> "Belief":
+        """With the first factors only. No variance changes."""
+        dropped = jnp.sum(self.loadings[..., factors:] ** 2, axis=-1)
+        return Belief(self.mean, self.own + dropped, self.loadings[..., :factors])
+
     def combined(self, other: "Belief") -> "Belief":
         """The product of two independent beliefs. It has the factors of both."""
         total = self.own + other.own

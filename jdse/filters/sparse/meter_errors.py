@@ -16,6 +16,10 @@ _LEAST_FRESH, _LEAST_LASTING = 1e-3, 0.02
 _KEPT, _MOST_READINGS = 0.97, 3000.0
 # An offset is a mean over about this many readings.
 _OFFSET_READINGS = 50.0
+_SHARED, _MODEL = 1.7, 5.0
+_SPIKES_KEPT, _FEWEST_SPIKES = 0.995, 1.5
+# How far one frame moves a meter's swing, and its share of rejections.
+_SWING_RATE, _REJECTION_RATE = 0.2, 0.3
 
 
 class Shares(NamedTuple):
@@ -25,6 +29,19 @@ class Shares(NamedTuple):
     whole_count: Float[Array, " classes"]
     fresh: Float[Array, " classes"]
     fresh_count: Float[Array, " classes"]
+    spikes: Float[Array, ""]
+    readings: Float[Array, ""]
+
+    def with_spikes(self, spikes: Bool[Array, " m"], is_read: Bool[Array, " m"]) -> "Shares":
+        return self._replace(
+            spikes=_SPIKES_KEPT * self.spikes + spikes.sum(),
+            readings=_SPIKES_KEPT * self.readings + is_read.sum(),
+        )
+
+    def explains(self, sudden: Array, readings: Array) -> Bool[Array, ""]:
+        """Whether so many sudden readings in a frame could be the spikes that these meters give."""
+        expected = readings * self.spikes / (self.readings + 1)
+        return (self.spikes > _FEWEST_SPIKES) & (sudden <= 3 + 3 * expected + 0.02 * readings)
 
     @property
     def scale(self) -> Float[Array, ""]:
@@ -52,6 +69,15 @@ class Shares(NamedTuple):
         fresh = jnp.minimum(_shrunk(self.fresh, self.fresh_count, self.scale), self.fresh_variance)
         return jnp.maximum(self.scale - fresh, _LEAST_LASTING)
 
+    @property
+    def unseen_variance(self) -> Float[Array, " classes"]:
+        """What lasting errors add to the outputs', beside a fit to one frame.
+
+        Errors that meters share, and those of the model, mostly leave no residual. So more is
+        allowed than was seen, the more so where the readings disagree beyond their variances.
+        """
+        return _SHARED * self.lasting_variance + _MODEL * (1 - 1 / self.scale)
+
 
 def _shrunk(total: Array, count: Array, scale: Array) -> Array:
     return (total + _PRIOR_READINGS * _FRESH_AT_FIRST * scale) / (count + _PRIOR_READINGS)
@@ -64,12 +90,33 @@ class MeterMemory(NamedTuple):
         last: Its normalised residual in the last frame in which it was sound.
         mean_residual: Over the last `count` such frames, in its own unit.
         swing: Its mean squared distance from the estimate of the frame before; 0 if not known.
+        rejections: The fading share of its readings that were rejected.
     """
 
     last: Float[Array, " m"]
     mean_residual: Float[Array, " m"]
     count: Float[Array, " m"]
     swing: Float[Array, " m"]
+    rejections: Float[Array, " m"]
+
+    @property
+    def was_sound(self) -> Bool[Array, " m"]:
+        """In its last frame. A meter's first few readings give too little to go by."""
+        return (self.rejections < 0.99 * _REJECTION_RATE) & (self.count > 2)
+
+    @property
+    def is_faulty(self) -> Bool[Array, " m"]:
+        """Rejected twice running, or more."""
+        return self.rejections > 0.5
+
+    def after(self, innovation: Array, rejected: Array) -> "MeterMemory":
+        squared, rate = innovation**2, jnp.maximum(1 / jnp.maximum(self.count - 1, 1), _SWING_RATE)
+        # The first innovation is against the start, and says nothing of how the quantity moves.
+        is_swing = ~rejected & (self.count > 1)
+        return self._replace(
+            swing=jnp.where(is_swing, self.swing + rate * (squared - self.swing), self.swing),
+            rejections=self.rejections + _REJECTION_RATE * (rejected - self.rejections),
+        )
 
     def offset(self, shares: Shares) -> Float[Array, " m"]:
         """The part of each meter's lasting error that the other meters can see."""
@@ -90,9 +137,9 @@ def learn_errors(
     changes = (normalised - meters.last) ** 2 / 2
     terms = jnp.stack([redundancy * normalised**2, redundancy, repeated * changes, repeated])
     kept = jnp.minimum(_KEPT, _MOST_READINGS / (shares.whole_count.sum() + 1))
-    sums = kept * jnp.stack(shares) + terms @ member.astype(terms.dtype)
+    sums = kept * jnp.stack(shares[:4]) + terms @ member.astype(terms.dtype)
     count = jnp.minimum(meters.count + is_sound, _OFFSET_READINGS)
-    return Shares(*sums), meters._replace(
+    return Shares(*sums, *shares[4:]), meters._replace(
         last=jnp.where(is_sound, normalised, meters.last),
         mean_residual=meters.mean_residual
         + jnp.where(is_sound, residual - meters.mean_residual, 0) / jnp.maximum(count, 1),

@@ -60,6 +60,9 @@ class Function(Protocol):
     def aligned(self, x: Unknowns, readings: Array, weight: Array) -> Unknowns:
         """A start from which no angle's residual is near a half turn."""
 
+    def is_possible(self, x: Unknowns) -> Bool[Array, ""]:
+        """False for a state that fits only absurd readings, and from which there is no way back."""
+
     def step_length(self, step: Unknowns) -> Float[Array, ""]:
         """The part of a step, up to 1, over which the linearisation can be trusted."""
 

@@ -38,8 +38,12 @@ class Normal(NamedTuple):
 
     def fit(self, targets: Float[Array, "rows k"]) -> tuple[Array, Float[Array, "rows k"]]:
         """The steps that fit each column best, and what they change in each row."""
+        return self.pushed(self.weight[:, None] * targets)
+
+    def pushed(self, forces: Float[Array, "rows k"]) -> tuple[Array, Float[Array, "rows k"]]:
+        """(HᵀWH)⁻¹ Hᵀ forces, and H times that."""
         (function, design), linear = self.model, self.linear
-        weighted = (self.weight[:, None] * linear.gradient)[:, :, None] * targets[:, None, :]
+        weighted = linear.gradient[:, :, None] * forces[:, None, :]
         by_site = summed(weighted, function.row_site, function.sites)
         steps = solve(design.plan, self.factor, design.transposed_times(linear.terms, by_site))
         moved = take(design.times(linear.terms, steps, function.sites), function.row_site)

@@ -14,17 +14,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.kernels import Mixture
+from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
 from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior, regress
 from jdse.filters.types import Params
+from jdse.sparse import Factor
 
 # A reading is rejected where its weight falls below this, but never within this many σ.
-_LEAST_WEIGHT, _LEAST_THRESHOLD = 1 / 3, 3.5
+_LEAST_WEIGHT, _LEAST_THRESHOLD = 0.5, 3.5
 # Readings whose t² differ by less than this are equally likely to be the bad one.
 _TIE = 4.0
 # A suspect that the others predict no better than to this many of its own σ is given a hearing,
 # unless it lies absurdly far out.
 _UNCHECKED, _ABSURD = 5.0, 100.0
+_LEAST_LOG_PLAUSIBILITY = -1.0
+# What a rejected reading adds to twice the negative log-likelihood.
+REJECTION_COST = 16.0
 _MOST_ROUNDS, _PATIENT_ROUNDS = 40, 5
 # No linearisation need be better than this, in the unknowns.
 _RESOLUTION = 30 * TIGHTEST
@@ -39,6 +44,8 @@ class Task(NamedTuple):
         may_reject: Marks readings.
         may_widen: Marks rows of the prior.
         appeals: How often a rejected reading may be taken back.
+        innovation: How far each reading moved, and `swing` its usual square. Of the readings that
+            disagree, one that has not moved is the last to be blamed.
     """
 
     target: Float[Array, " rows"]
@@ -48,6 +55,41 @@ class Task(NamedTuple):
     may_reject: Bool[Array, " rows"]
     may_widen: Bool[Array, " rows"]
     appeals: int
+    innovation: Float[Array, " rows"] | None = None
+    swing: Float[Array, " rows"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        value: Array,
+        variance: Array,
+        prior: Belief,
+        may_widen: Array,
+        may_reject: Array,
+        appeals: int,
+    ) -> "Task":
+        """For readings, and a prior on the inputs."""
+        no_loadings = jnp.zeros((len(value), prior.loadings.shape[-1]), value.dtype)
+        return cls(
+            target=model.join(value, prior.mean, jnp.nan),
+            variance=model.join(variance, prior.own, 1.0),
+            share=jnp.ones((), value.dtype),
+            loadings=model.join(no_loadings, prior.loadings, 0.0),
+            may_reject=model.join(may_reject, False, False),
+            may_widen=model.join(jnp.zeros_like(may_reject), may_widen, False),
+            appeals=appeals,
+        )
+
+
+class Start(NamedTuple):
+    """The first values of those fields of a `Fit`."""
+
+    x: Unknowns
+    linear: Linearisation
+    inflation: Float[Array, " rows"]
+    rejected: Bool[Array, " rows"]
+    presumed: Bool[Array, " rows"]
 
 
 class Fit(NamedTuple):
@@ -62,6 +104,7 @@ class Fit(NamedTuple):
 
     x: Unknowns
     linear: Linearisation
+    factor: Factor
     posterior: Posterior
     normalised: Float[Array, " rows"]
     inflation: Float[Array, " rows"]
@@ -73,31 +116,30 @@ class Fit(NamedTuple):
     rounds: Int[Array, ""]
     settled: Bool[Array, ""]
 
+    @classmethod
+    def first(cls, model: Model, task: Task, start: Start) -> "Fit":
+        (rows, factors), dtype = task.loadings.shape, start.x.dtype
+        blank, ones = jnp.zeros(rows, dtype), jnp.ones(factors, dtype)
+        return cls(
+            **start._asdict(),
+            factor=Factor.blank(model.design.plan, dtype),
+            posterior=Posterior(start.x, blank, blank, blank, blank, task.loadings, ones, ones),
+            normalised=blank,
+            factor_inflation=ones,
+            appeals=jnp.full(rows, task.appeals, jnp.int32),
+            mismatch=jnp.full((), jnp.inf, dtype),
+            rounds=jnp.int32(0),
+            settled=jnp.bool_(False),
+        )
 
-def robust_fit(
-    model: Model,
-    task: Task,
-    kernels: Mixture,
-    params: Params,
-    start: tuple[Unknowns, Linearisation],
-    inflation: Array,
-    rejected: Array,
-    presumed: Array,
-) -> Fit:
+
+def robust_fit(model: Model, task: Task, kernels: Mixture, params: Params, start: Start) -> Fit:
     """Iterate until the linear model holds and no verdict changes."""
-    (x, linear), (rows, factors) = start, task.loadings.shape
-    blank, ones = jnp.zeros(rows, x.dtype), jnp.ones(factors, x.dtype)
-    posterior = Posterior(x, blank, blank, blank, blank, task.loadings, ones, ones)
-    appeals = jnp.full(rows, task.appeals, jnp.int32)
-    progress = jnp.full((), jnp.inf, x.dtype), jnp.int32(0), jnp.bool_(False)
-    first = Fit(
-        x, linear, posterior, blank, inflation, ones, rejected, presumed, appeals, *progress
-    )
     most = jnp.minimum(params.max_iter, _MOST_ROUNDS)
     return lax.while_loop(
         lambda fit: ~fit.settled & (fit.rounds < most) & ~jnp.isnan(fit.mismatch),
         lambda fit: _judged(model, task, kernels, params, *_stepped(model, task, fit)),
-        first,
+        Fit.first(model, task, start),
     )
 
 
@@ -122,7 +164,13 @@ def _stepped(model: Model, task: Task, fit: Fit) -> tuple[Fit, Array]:
     allowed = own + _RESOLUTION**2 * linear.sensitivity
     allowed += jnp.where(fit.rejected, others + miss**2, 0)
     mismatch = jnp.sqrt(jnp.max(jnp.where(absent, 0, error**2 / allowed)))
-    changes = {"x": x, "linear": linear, "posterior": posterior, "mismatch": mismatch}
+    changes = {
+        "x": x,
+        "linear": linear,
+        "factor": normal.factor,
+        "posterior": posterior,
+        "mismatch": mismatch,
+    }
     # A reading that is out for good keeps the t for which it was rejected, if that is the larger.
     is_final = fit.rejected & (fit.appeals == 0) & (normalised**2 < fit.normalised**2)
     normalised = jnp.where(is_final, fit.normalised, normalised)
@@ -140,10 +188,11 @@ def _judged(
 
     jumped = task.may_widen & (squared > params.jump**2) & stands
     accused = task.may_reject & ~fit.rejected & is_far
-    nearby = model.largest_nearby(lax.stop_gradient(jnp.where(accused | jumped, squared, 0)))
-    prior_nearby = model.largest_nearby(lax.stop_gradient(jnp.where(jumped, squared, 0)))
+    blame = squared * _plausibility(task, fit, others)
+    nearby = model.largest_nearby(jnp.where(accused, blame, jumped * squared))
+    prior_nearby = model.largest_nearby(jumped * squared)
     # Between a reading and the prior, the prior gives way.
-    guilty = accused & stands & (squared >= nearby - _TIE) & (prior_nearby < 0.8 * squared)
+    guilty = accused & stands & (blame >= nearby - _TIE) & (prior_nearby < 0.8 * squared)
 
     unchecked = fit.presumed & (others > _UNCHECKED**2 * task.variance) & (squared < _ABSURD**2)
     cleared = fit.rejected & (fit.appeals > 0) & (~is_far | unchecked)
@@ -163,3 +212,12 @@ def _judged(
         appeals=fit.appeals - cleared,
         settled=settled,
     )
+
+
+def _plausibility(task: Task, fit: Fit, others: Array) -> Array:
+    """Below 1 for a reading that could only be wrong if its error just hid a real change."""
+    if task.innovation is None:
+        return jnp.ones_like(others)
+    miss = fit.normalised * jnp.sqrt(task.variance + others)
+    log_ratio = (task.innovation**2 - (task.innovation - miss) ** 2) / (2 * (task.swing + others))
+    return jnp.exp(jnp.clip(log_ratio / 4, _LEAST_LOG_PLAUSIBILITY, 0))

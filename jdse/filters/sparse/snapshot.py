@@ -2,30 +2,36 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jdse.filters.compiling import full_precision
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
 from jdse.filters.sparse.outcome import UNKNOWN_STD, Outcome
 from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior
 from jdse.filters.types import Params, Reading
+from jdse.sparse import Factor
 
 # A step that gains less than this, for each unknown, is rounding error.
 _ROUNDING = 1e-12
 # Ambiguous readings join once a step gains less than this for each unknown, or after this many.
-_NEAR, _LEADING_STEPS = 10.0, 5
+_NEAR, _LEADING_STEPS, _LEADING_SPREADS = 10.0, 5, 400.0
+# After this many steps a fit is slow. It then stops at a step that gains this share of its cost.
+_SLOW_STEPS, _SLOW_TOLERANCE, _FEWEST_SPREADS = 10, 1e-5, 0.01
 
 
 class _Iterate(NamedTuple):
     x: Unknowns
     linear: Linearisation
+    weight: Float[Array, " rows"]
+    factor: Factor
     step: Unknowns
     length: Float[Array, ""]
     is_whole: Bool[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
+    finished: Bool[Array, ""]
 
 
 class Snapshot(NamedTuple):
@@ -34,54 +40,73 @@ class Snapshot(NamedTuple):
     Attributes:
         known: The variance of each input: 0 where it is known to be 0, and otherwise infinite.
         damped: Inputs that, like the outputs, move only as far as the readings ask.
+        spread: How far each input may lie from the start. It settles which way an ammeter's
+            current flows where the other readings leave that open, and biases no result.
     """
 
     model: Model
     known: Float[Array, "nodes 2"]
     damped: Bool[Array, "nodes 2"]
+    spread: Float[Array, "nodes 2"]
 
-    @jax.default_matmul_precision("highest")
+    @full_precision
     def step(self, params: Params, start: Unknowns, frame: Reading) -> tuple[Unknowns, Outcome]:
         model, function = self.model, self.model.function
         target = model.join(frame.value, jnp.where(self.known == 0, 0, jnp.nan), jnp.nan)
         stated = jnp.where(jnp.isnan(frame.value), jnp.inf, frame.variance)
-        # Levenberg's damping: rows without a target, which bias nothing that is determined.
-        inputs = jnp.where(self.damped, UNKNOWN_STD**2, self.known)
-        variance = model.join(stated, inputs, UNKNOWN_STD**2)
 
         def residual(linear: Linearisation) -> Array:
             return jnp.where(jnp.isnan(target), 0, model.residual(target, linear))
 
-        def improve(last: tuple[_Iterate, Normal]) -> tuple[_Iterate, Normal]:
-            it, left = last[0], residual(last[0].linear)
-            used = jnp.where(function.is_ambiguous & ~it.is_whole, jnp.inf, variance)
-            normal = Normal.of(model, it.linear, used, left)
+        def improve(it: _Iterate) -> _Iterate:
+            left, is_slow = residual(it.linear), it.iterations >= _SLOW_STEPS
+            normal = Normal.of(model, it.linear, self._variance(stated, it), left)
             step, moved = (part[..., 0] for part in normal.fit(left[:, None]))
             gain, cost = normal.weight @ moved**2, normal.weight @ left**2
             # Steps that turn back on each other are circling a kink, and are cut ever shorter.
             turned = (jnp.sum(step * it.step) < -0.5 * jnp.sum(it.step**2)) & (it.iterations > 3)
             length = jnp.where(turned, it.length / 2, jnp.minimum(1.2 * it.length, 1))
-            x = it.x + length * function.step_length(step) * step
-            enough = params.tol * (1 + cost) + _ROUNDING * step.size
-            converged = it.is_whole & (length**2 * gain <= enough)
-            is_whole = it.is_whole | (gain < _NEAR * step.size) | (it.iterations >= _LEADING_STEPS)
-            counts = is_whole, it.iterations + 1, converged
-            return _Iterate(x, function.linearise(x), step, length, *counts), normal._replace(
-                model=None
+            x = it.x + jnp.where(it.converged, 0, length * function.step_length(step)) * step
+            enough = jnp.maximum(params.tol, is_slow * _SLOW_TOLERANCE) * (1 + cost)
+            converged = it.is_whole & (length**2 * gain <= enough + _ROUNDING * step.size)
+            return _Iterate(
+                *(x, function.linearise(x), normal.weight, normal.factor, step, length),
+                is_whole=it.is_whole
+                | (gain < _NEAR * step.size)
+                | (it.iterations >= _LEADING_STEPS),
+                iterations=it.iterations + 1,
+                converged=converged | it.converged,
+                # The standard deviations need a factor without the damping.
+                finished=it.converged | (converged & ~is_slow),
             )
 
-        def unfinished(last: tuple[_Iterate, Normal]) -> Array:
-            it = last[0]
-            return ~it.converged & (it.iterations < params.max_iter) & jnp.isfinite(it.x.sum())
+        def unfinished(it: _Iterate) -> Array:
+            return ~it.finished & (it.iterations < params.max_iter) & jnp.isfinite(it.x.sum())
 
         x = function.aligned(start, frame.value, 1 / (stated + 1e-8))
-        is_whole = ~jnp.any(function.is_ambiguous & ~jnp.isnan(target))
-        counts = is_whole, jnp.int32(0), jnp.bool_(False)
-        first = _Iterate(x, function.linearise(x), 0 * x, jnp.ones((), x.dtype), *counts)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(improve, (first, None))[1])
-        last, normal = lax.while_loop(unfinished, improve, (first, blank))
-        outcome = self._outcome(frame, last, normal._replace(model=model), residual(last.linear))
+        blank = jnp.zeros_like(target), Factor.blank(model.design.plan, x.dtype), 0 * x
+        is_whole, no = ~jnp.any(function.is_ambiguous & ~jnp.isnan(target)), jnp.bool_(False)
+        counts = jnp.ones((), x.dtype), is_whole, jnp.int32(0), no, no
+        last = lax.while_loop(
+            unfinished, improve, _Iterate(x, function.linearise(x), *blank, *counts)
+        )
+        normal = Normal(model, last.linear, last.weight, last.factor)
+        outcome = self._outcome(frame, last, normal, residual(last.linear))
         return start, outcome.unless(~jnp.isfinite(last.x.sum() + outcome.std.sum()), start)
+
+    def _variance(self, stated: Array, it: _Iterate) -> Array:
+        """With Levenberg's damping: rows without a target, which bias nothing that is determined.
+
+        Inputs are damped while the unambiguous readings lead, and ever more once a fit is slow.
+        Then it is straying along some direction that the readings hardly see.
+        """
+        model, slow_for = self.model, it.iterations - _SLOW_STEPS
+        spreads = jnp.maximum(_LEADING_SPREADS * 0.5 ** jnp.maximum(slow_for, 0), _FEWEST_SPREADS)
+        is_damped = (~it.is_whole | (slow_for >= 0)) & ~it.converged
+        inputs = jnp.where(self.damped, UNKNOWN_STD**2, self.known)
+        inputs = jnp.where(is_damped, jnp.minimum(inputs, spreads * self.spread), inputs)
+        waits = model.function.is_ambiguous & ~it.is_whole
+        return jnp.where(waits, jnp.inf, model.join(stated, inputs, UNKNOWN_STD**2))
 
     def _outcome(self, frame: Reading, last: _Iterate, normal: Normal, residual: Array) -> Outcome:
         split, fitted, none = self.model.split, normal.fitted_variance(), residual[:0]

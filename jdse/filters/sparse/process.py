@@ -1,0 +1,96 @@
+"""How the inputs move between frames: each on its own, and together by a few common factors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jdse.filters.adaptive.process_noise import NoiseScale, ScoreTest
+from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.model import Model
+from jdse.filters.sparse.robust import Fit
+from jdse.filters.types import Params
+
+# The least spread of an input that `scales`, relative to its squared size.
+_LEAST_SPREAD = 0.2
+# An input of which nothing is known goes this part of the way back to its usual value in a frame.
+_REVERSION = 0.2
+
+
+class Process(NamedTuple):
+    """A random walk, as it is first thought to be. Its scale is then learned.
+
+    Attributes:
+        usual: Each input's value in the case as it was saved.
+        spread: The variance of each input over all time.
+        step: The variance of its own step between two frames.
+        groups: The relative step that it shares with others, for each common factor.
+        is_fixed: Inputs that are known, within `spread`.
+        scales: Inputs whose spread grows with their size.
+        set_point: For outputs that are regulated, the value that was planned; else NaN.
+    """
+
+    usual: Float[Array, "nodes 2"]
+    spread: Float[Array, "nodes 2"]
+    step: Float[Array, "nodes 2"]
+    groups: Float[Array, "nodes 2 k"]
+    is_fixed: Bool[Array, "nodes 2"]
+    scales: Bool[Array, "nodes 2"]
+    set_point: Float[Array, "nodes 2"]
+
+    @property
+    def factors(self) -> int:
+        return self.groups.shape[-1]
+
+    def squared_size(self, mean: Array) -> Float[Array, "nodes 1"]:
+        return jnp.sum(mean**2 * self.scales, axis=1, keepdims=True)
+
+    def spread_at(self, mean: Array) -> Float[Array, "nodes 2"]:
+        return jnp.maximum(self.spread, _LEAST_SPREAD * self.squared_size(mean) * self.scales)
+
+    def predict(self, belief: Belief, own: Array, common: Array) -> Belief:
+        """For these scales of the noise. The factors carried over come first, then this step's."""
+        spread = self.spread_at(belief.mean)
+        bounded = jnp.minimum(belief.own + own * self.step, jnp.maximum(spread, belief.own))
+        # Without this, what the readings cannot see would wander off with each of their errors.
+        unknown = self.scales * jnp.minimum(belief.own / spread, 1) ** 2
+        mean = belief.mean + _REVERSION * unknown * (self._expected(belief.mean) - belief.mean)
+        fresh = self.groups * belief.mean[..., None] * jnp.sqrt(common)
+        return Belief(mean, bounded, jnp.concatenate([belief.loadings, fresh], axis=-1))
+
+    def _expected(self, mean: Array) -> Array:
+        """The usual inputs, moved by the common factors as near to `mean` as they go."""
+        shapes = self.groups * (self.usual * self.scales)[..., None]
+        weighted = (shapes / self.spread[..., None]).reshape(-1, self.factors)
+        gram = weighted.T @ shapes.reshape(weighted.shape) + 1e-3 * jnp.eye(self.factors)
+        factors = jnp.linalg.solve(gram, (mean - self.usual).ravel() @ weighted)
+        return self.usual + shapes @ factors
+
+    def learned(
+        self,
+        model: Model,
+        params: Params,
+        own: NoiseScale,
+        common: NoiseScale,
+        elapsed: Array,
+        fit: Fit,
+    ) -> tuple[NoiseScale, NoiseScale]:
+        """The scales after a fit to the forecast, by the score test of each direction."""
+        posterior, fresh = fit.posterior, slice(-self.factors, None)
+        parts = posterior.weight, posterior.residual, posterior.variance
+        weight, residual, variance = (model.split(part)[1] for part in parts)
+        step = jnp.where(self.is_fixed, 0, self.step)
+        own_score = -jnp.sqrt(step) * weight * residual
+        own_information = step * weight * jnp.maximum(1 - weight * variance, 0)
+        used = common.variance * elapsed * fit.factor_inflation[fresh]
+        score = jnp.r_[own_score.ravel(), posterior.factors[fresh] / jnp.sqrt(used)]
+        common_information = jnp.maximum(1 - posterior.factor_variance[fresh], 0) / used
+        information = jnp.r_[own_information.ravel(), common_information]
+
+        noise = jax.tree.map(lambda a, b: jnp.r_[a.ravel(), b], own, common)
+        is_real = information * noise.variance > 1e-9
+        test = ScoreTest(score, score * is_real, information * is_real)
+        noise = noise.learned(test, jnp.ones_like(elapsed), elapsed, params)
+        own = jax.tree.map(lambda part: part[: -self.factors].reshape(-1, 2), noise)
+        return own, jax.tree.map(lambda part: part[fresh], noise)

@@ -1,0 +1,124 @@
+"""A frame's first fit, in which nothing but other readings can count against a reading."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jdse.filters.kernels import Mixture
+from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.meter_errors import MeterMemory, Shares
+from jdse.filters.sparse.model import Model, Unknowns
+from jdse.filters.sparse.process import Process
+from jdse.filters.sparse.robust import REJECTION_COST, Fit, Start, Task, robust_fit
+from jdse.filters.types import Params, Reading
+
+# The fit starts without the readings that moved by this many of their usual swings. Until a
+# meter's swing is known, it is its expected value and this many σ.
+_SUDDEN, _FIRST_SWING = 4.0, 50.0
+# An unchecked reading that moved by this many swings may be a spike. Before the other readings
+# are heard, the log odds that it is real are this.
+_UNUSUAL, _REAL_LOG_ODDS = 3.0, -1.5
+# A second start is tried if an ammeter has this leverage, and some reading this normalised
+# residual. Its prior is at first this much wider, and it must lower the cost by this much.
+_LEADS, _DISAGREES, _LEADING_INFLATION, _BETTER = 0.4, 2.0, 400.0, 1.0
+
+
+class Screening(NamedTuple):
+    """Arrays have an entry for each reading.
+
+    Attributes:
+        innovation: The reading less what the last estimate gave for it.
+        unconfirmed: Sudden readings that the others neither convict nor bear out.
+        chance: That such a reading is true.
+    """
+
+    fit: Fit
+    innovation: Float[Array, " m"]
+    unconfirmed: Bool[Array, " m"]
+    chance: Float[Array, " m"]
+
+
+def screen(
+    model: Model,
+    process: Process,
+    kernels: Mixture,
+    params: Params,
+    last: Unknowns,
+    mean: Float[Array, "nodes 2"],
+    shares: Shares,
+    meters: MeterMemory,
+    frame: Reading,
+) -> Screening:
+    """The prior is only as tight as the inputs' spread over all time, about their `mean`."""
+    (value, stated, elapsed), readings = frame, lambda rows: model.split(rows)[0]
+    assert stated is not None
+    x = model.function.aligned(last, value, 1 / (stated + 1e-8))
+    linear, variance = model.function.linearise(x), stated * shares.scale
+    innovation = readings(model.residual(model.join(value, 0.0, 0.0), linear))
+    unknown = readings(linear.value) ** 2 + _FIRST_SWING**2 * stated
+    swing = jnp.where(meters.swing > 0, meters.swing, unknown) * jnp.maximum(elapsed, 1)
+    swing = jnp.maximum(swing, variance)
+
+    vague = Belief(mean, process.spread_at(mean), process.groups[..., :0])
+    may_reject = ~jnp.isnan(value) & (stated > 0)
+    task = Task.of(model, value, variance, vague, ~process.is_fixed, may_reject, appeals=2)
+    task = task._replace(
+        innovation=model.join(jnp.nan_to_num(innovation), 0.0, 0.0),
+        swing=model.join(swing, 1.0, 1.0),
+    )
+    is_sudden = innovation**2 > _SUDDEN**2 * swing
+    presumed = model.join(may_reject & is_sudden & ~meters.is_faulty, False, False)
+    rejected = presumed | model.join(may_reject & meters.is_faulty, False, False)
+    start = Start(x, linear, jnp.ones_like(task.target), rejected, presumed)
+    fit = _best_of_two_starts(model, task, kernels, params, start, ~jnp.any(meters.count > 0))
+
+    # The log-likelihood ratio of "the quantity moved" to "it stayed", from the other readings.
+    miss, others = map(readings, fit.posterior.left_out(fit.linear.sensitivity))
+    log_odds = ((miss - innovation) ** 2 - miss**2) / (
+        2 * (variance + others) + 1e-60
+    ) + _REAL_LOG_ODDS
+    unusual = may_reject & ~readings(fit.rejected) & (innovation**2 > _UNUSUAL**2 * swing)
+    unconfirmed = unusual & (log_odds < 0) & meters.was_sound
+    # Where no spikes have been seen, or too much moves at once for spikes, the readings are true.
+    unconfirmed &= shares.explains(unusual.sum(), may_reject.sum())
+    return Screening(fit, innovation, unconfirmed, 1 / (1 + jnp.exp(-log_odds)))
+
+
+def _best_of_two_starts(
+    model: Model, task: Task, kernels: Mixture, params: Params, start: Start, is_first: Array
+) -> Fit:
+    """An ammeter fits a flow in either direction, so a fit from the last state may be a false one.
+
+    Where an ammeter leads and another reading disagrees, the other readings lead a second fit.
+    """
+    ambiguous = model.function.is_ambiguous & task.may_reject
+    unled = start._replace(
+        inflation=jnp.where(task.may_widen, _LEADING_INFLATION, 1),
+        rejected=ambiguous,
+        presumed=ambiguous,
+    )
+
+    def cost(fit: Fit) -> Array:
+        squared = fit.posterior.residual**2 / (task.variance + 1e-60)
+        misfit = jnp.where(fit.rejected, REJECTION_COST, jnp.minimum(squared, REJECTION_COST))
+        whole = task.may_reject @ misfit + task.may_widen @ jnp.log1p(squared)
+        return jnp.where(fit.mismatch < 1, whole, jnp.inf)
+
+    def attempt(last: tuple[Array, Fit]) -> tuple[Array, Fit]:
+        number, best = last
+        begun = jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), start, unled)
+        fit = robust_fit(model, task, kernels, params, begun)
+        is_better = (number == 0) | (cost(fit) < cost(best) - _BETTER)
+        chosen = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), fit, best)
+        return number + 1, chosen._replace(rounds=fit.rounds + best.rounds)
+
+    def is_open(last: tuple[Array, Fit]) -> Array:
+        number, (posterior, normalised) = last[0], (last[1].posterior, last[1].normalised)
+        leads = ambiguous & (posterior.weight * posterior.variance > _LEADS)
+        disagrees = task.may_reject & (jnp.abs(normalised) > _DISAGREES)
+        return (number == 0) | ((number == 1) & leads.any() & (disagrees.any() | is_first))
+
+    return lax.while_loop(is_open, attempt, (jnp.int32(0), Fit.first(model, task, start)))[1]
