@@ -6,16 +6,31 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.converter.pypower import from_ppc
 from scipy import sparse
 
+import jdse
 from jdse.errors import InputError
 from jdse.grid.network import DEAD, Role
 from jdse.io.networks import load_grid
-from tests.io.networks.cases import BRANCH, BUS, GEN, m_text
+from tests.io.networks.cases import BASE_MVA, BRANCH, BUS, GEN, cdf_text, m_text
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no slack supplies")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(no slack supplies|out of service|without supply)"
+)
 
 COLUMNS = {"status": "in_service", "tap": "tap_pos", "step": "step"}
+KEY = ["measurement_type", "element_type", "element"]
+CHANGES = [
+    {("status", "line", 20): 1, ("status", "switch", 32): 1, ("status", "load", 98): 1},
+    {("status", "switch", 30): 0, ("status", "switch", 35): 0, ("status", "switch", 11): 1},
+    {("status", "switch", 10): 0, ("status", "switch", 37): 1, ("status", "trafo", 3): 0},
+    {("status", "switch", 40): 0, ("status", "switch", 34): 1, ("status", "impedance", 0): 0},
+    {("status", "trafo3w", 7): 0, ("status", "gen", 4): 0, ("status", "sgen", 0): 0},
+    {("step", "shunt", 0): 3, ("step", "shunt", 1): 3},
+    {("status", "shunt", 0): 0, ("step", "shunt", 1): 1},
+    {("status", "line", 4): 0, ("status", "trafo", 6): 0, ("status", "load", 93): 0},
+]
 CHANGERS = {
     "ratio at lv": ("trafo", 6, {"tap_side": "lv"}),
     "cross regulator": ("trafo", 6, {"tap_step_degree": 60.0}),
@@ -75,7 +90,7 @@ def changed(net, table, positions):
 
 
 def row_of(grid, quantity, kind, element):
-    table = grid.switchgear.table.set_index(["measurement_type", "element_type", "element"])
+    table = grid.switchgear.table.set_index(KEY)
     return table.index.tolist().index((quantity, kind, element))
 
 
@@ -129,26 +144,45 @@ def test_random_positions_give_pandapowers_power_flow(net, seed):
     assert_solves_as_pandapower(grid, other)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {("status", "line", 20): 1, ("status", "switch", 32): 1, ("status", "load", 98): 1},
-        {("status", "switch", 30): 0, ("status", "switch", 35): 0, ("status", "switch", 11): 1},
-        {("status", "switch", 10): 0, ("status", "switch", 37): 1, ("status", "trafo", 3): 0},
-        {("status", "switch", 40): 0, ("status", "switch", 34): 1, ("status", "impedance", 0): 0},
-        {("status", "trafo3w", 7): 0, ("status", "gen", 4): 0, ("status", "sgen", 0): 0},
-        {("step", "shunt", 0): 3, ("step", "shunt", 1): 3},
-        {("status", "shunt", 0): 0, ("step", "shunt", 1): 1},
-    ],
-)
-def test_each_kind_of_position_gives_pandapowers_power_flow(net, changes):
+def assert_follows(net, steps, filter="wls", tolerance=(1e-6, 1e-4)):
+    """A frame for each set of changes from the saved net, in admittances and in states."""
     saved = load_grid(net)
-    positions = saved.positions.copy()
-    for key, value in changes.items():
-        assert positions[row_of(saved, *key)] != value
-        positions[row_of(saved, *key)] = value
-    grid = saved.switchgear.grid_at(positions)
-    assert_solves_as_pandapower(grid, changed(net, saved.switchgear.table, positions))
+    table, readings, told, truth = saved.switchgear.table, [], [], []
+    for time, changes in enumerate(steps):
+        positions = saved.positions.copy()
+        for key, value in changes.items():
+            assert positions[row_of(saved, *key)] != value
+            positions[row_of(saved, *key)] = value
+        grid, other = saved.switchgear.grid_at(positions), changed(net, table, positions)
+        assert_solves_as_pandapower(grid, other)
+        readings.append(readings_of(other, grid.ends).assign(time=time))
+        told.append(table[KEY].assign(time=time, value=positions))
+        truth.append(other.res_bus.loc[grid.buses.index])
+    found = jdse.estimate(net, pd.concat(readings), filter, positions=pd.concat(told))
+    assert found.flags.empty
+    assert_states(found.states, pd.concat(truth), tolerance)
+
+
+def readings_of(net, ends):
+    rows = [("v", "bus", bus, "", value, 1e-4) for bus, value in net.res_bus["vm_pu"].items()]
+    for kind, element, side in ends[["element_type", "element", "side"]].to_numpy():
+        for part, unit in [("p", "mw"), ("q", "mvar")]:
+            value = net[f"res_{kind}"].at[element, f"{part}_{side}_{unit}"]
+            rows.append((part, kind, element, side, value, 0.01))
+    return pd.DataFrame(rows, columns=[*KEY, "side", "value", "std_dev"]).dropna()
+
+
+def assert_states(states, solved, tolerance):
+    """A bus without supply is NaN in both."""
+    for column, most in zip(["vm_pu", "va_degree"], tolerance, strict=True):
+        np.testing.assert_allclose(states[column], solved[column], rtol=0, atol=most)
+
+
+@pytest.mark.parametrize(
+    ("filter", "tolerance"), [("wls", (1e-6, 1e-4)), ("sparse-ckmmc", (1e-4, 1e-2))]
+)
+def test_each_kind_of_position_gives_pandapowers_power_flow(net, filter, tolerance):
+    assert_follows(net, CHANGES, filter, tolerance)
 
 
 @pytest.mark.parametrize("changer", CHANGERS)
@@ -158,9 +192,8 @@ def test_each_kind_of_tap_changer_gives_pandapowers_power_flow(net, changer):
     saved = load_grid(net)
     positions = saved.positions.copy()
     positions[row_of(saved, "tap", kind, element)] = -3
-    grid = saved.switchgear.grid_at(positions)
-    assert abs(grid.admittance - saved.admittance).max() > 0.01
-    assert_solves_as_pandapower(grid, changed(net, saved.switchgear.table, positions))
+    assert abs(saved.switchgear.grid_at(positions).admittance - saved.admittance).max() > 0.01
+    assert_follows(net, [{("tap", kind, element): -3}])
 
 
 def test_transformers_that_share_a_table_keep_their_own_taps(net):
@@ -261,3 +294,32 @@ def test_a_matpower_case_switches_as_its_file_would(load_text):
         assert grid.port_node.tolist() == end.port_node.tolist()
         assert np.abs(grid.voltage - end.voltage).max() < 0.15
     assert part.role[1] == Role.LOAD and grid.role[1] == Role.GENERATOR
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("name", ["case.m", "open.m", "case.txt"])
+def test_a_branch_of_a_file_switches_as_in_pandapower(tmp_path, name):
+    """A line goes out, and then the phase shifter. `open.m` was saved without both."""
+    branch, bus = BRANCH.copy(), BUS.copy()
+    branch[[1, 4], 10], bus[:, 9] = 0, 132
+    texts = {"case.m": m_text(), "open.m": m_text(branch=branch), "case.txt": cdf_text()}
+    (tmp_path / name).write_text(texts[name], "utf-8")
+    readings, told, truth = [], [], []
+    for time, statuses in enumerate([(0, 1), (1, 0), (1, 1)]):
+        branch[[1, 4], 10] = statuses
+        case = {"baseMVA": BASE_MVA, "bus": bus, "gen": GEN, "branch": branch[branch[:, 10] == 1]}
+        net = from_ppc(copy.deepcopy(case))
+        pp.runpp(net, numba=False, trafo_model="pi")
+        truth.append(net.res_bus.loc[BUS[:, 0]])
+        told += [(time, "status", "branch", *pair) for pair in zip((2, 5), statuses, strict=True)]
+        # Bus 77 has only its shunt, which is no part of a reading.
+        for number, (size, _, p, q) in net.res_bus.drop(77).iterrows():
+            values = {"v": size, "p": p, "q": q}
+            readings += [(time, part, "bus", number, values[part], 1e-3) for part in values]
+    found = jdse.estimate(
+        tmp_path / name,
+        pd.DataFrame(readings, columns=["time", *KEY, "value", "std_dev"]),
+        "wls",
+        positions=pd.DataFrame(told, columns=["time", *KEY, "value"]),
+    )
+    assert_states(found.states, pd.concat(truth), (1e-6, 1e-4))
