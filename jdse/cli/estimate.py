@@ -51,7 +51,7 @@ def estimate(
 ) -> None:
     """Estimate every bus voltage from a recording.
 
-    NETWORK is a pandapower, MATPOWER or IEEE Common Data Format file, or a name such as ieee14.
+    NETWORK is a pandapower, MATPOWER, IEEE CDF, RAW, CGMES or XIIDM file, or a name like ieee14.
     READINGS is a CSV, Excel or Parquet table; without it, the network's own measurement table.
     """
     from jdse.estimation import estimation

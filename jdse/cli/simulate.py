@@ -55,8 +55,8 @@ def simulate(
 ) -> None:
     """Compare filters on simulated readings.
 
-    NETWORK is ieee14, ieee30, ieee57, a name in pandapower.networks, or a pandapower, MATPOWER or
-    IEEE Common Data Format file.
+    NETWORK is ieee14, ieee30, ieee57, a name in pandapower.networks, or a pandapower, MATPOWER,
+    IEEE Common Data Format, RAW, CGMES or XIIDM file.
     """
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure

@@ -91,7 +91,7 @@ def _shares(old: Network, new: Network) -> sparse.csr_array:
     """The part of each old node's power that goes to each new node."""
     before, after, both = _nodes(old, new)
     size = np.abs(old.grid.drawn) + np.where(old.grid.buses["passive"], 1e-15, 1e-9)
-    share = size / by_node(old.grid, size)[before]
+    share = size / np.where(both, by_node(old.grid, size)[before], 1)
     shape = new.grid.nodes, old.grid.nodes
     return sparse.csr_array((np.minimum(share[both], 1), (after[both], before[both])), shape)
 
