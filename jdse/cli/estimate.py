@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
 
 _EXAMPLE = "\b\nExample:\n  jdse estimate network.json readings.csv -o states.csv --flags flags.csv"
-_WORST_METERS = 8
+_WORST_METERS, _FIRST_EVENTS = 8, 20
 
 
 @click.command(epilog=_EXAMPLE)
@@ -29,6 +29,9 @@ _WORST_METERS = 8
 @click.option("--bad-meters", metavar="FILE", help="Write each faulty meter, and its fault.")
 @options.positions
 @click.option("--events", metavar="FILE", help="Write the changes that were found, and not told.")
+@click.option(
+    "--search/--no-search", default=True, help="Look for changes that were not told (the default)."
+)
 @click.option("--undetermined", metavar="FILE", help="Write the unobservable times and buses.")
 @click.option("--smooth", is_flag=True, help="Use the later readings too.")
 @click.option("--plot", metavar="FILE", help="Plot the voltages and the flagged readings.")
@@ -100,6 +103,9 @@ def _summary(result: "Estimate") -> str:
         total += (
             f"; the χ² test fails at 1 % in {(tested < 0.01).sum():,} of {len(tested):,} frames"
         )
+    for event in result.events.head(_FIRST_EVENTS).itertuples():
+        what = f"{event.measurement_type} of {event.element_type} {event.element}"
+        total += f"\nfound, though not told: the {what} is {event.value:g} from {event.time}"
     worst = fault_sentences(meters.head(_WORST_METERS))
     return "\n  ".join([total + "\nworst meters:" * bool(worst), *worst])
 

@@ -14,6 +14,7 @@ from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings, warn_of_unused
 from jdse.estimation.result import Estimate
 from jdse.estimation.sparse.estimator import SparseEstimator
+from jdse.estimation.switching.wording import model_warnings
 from jdse.filters.settings import Settings
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
@@ -37,6 +38,7 @@ def estimate(
     smooth: bool = False,
     meters: TableSource | None = None,
     positions: TableSource | None = None,
+    search: bool = True,
     every: str | None = None,
     params: ParamsSource | Sequence[ParamsSource] | None = None,
     settings: Mapping[str, object] | None = None,
@@ -55,6 +57,8 @@ def estimate(
         smooth: Use the later readings too.
         meters: What each column of a wide table is.
         positions: Statuses, taps and steps as they change. They may also stand among the readings.
+        search: Find the changes that were not told, and the errors of the network. Only
+            `sparse-ckmmc` does.
         every: An interval such as `5min`, to gather each device's own stamps into frames.
         params: A parameter file from `tune`.
         settings: Overrides such as `{"sigma1": 9}`.
@@ -66,13 +70,14 @@ def estimate(
             raise InputError("wls takes each frame alone, so it has nothing to smooth")
         options = with_every(options, every)
         grid, recording = load_inputs(network, readings, meters, positions, options, progress)
-        fitted = fit(grid, recording, name, resolved, smooth, machine, progress)
+        fitted = fit(grid, recording, name, resolved, smooth, machine, progress, search)
         require_readings(recording, fitted.unused)
         warn_of_unused(recording, fitted.unused)
         buses, dead = grid.buses.index, np.isnan(fitted.states[..., 0])
         dead &= ~dead.all(axis=1, keepdims=True) | dead.all(axis=0)
         for message in (
             *diagnose(grid, recording, name, fitted),
+            *model_warnings(grid, fitted.events),
             *caveats(name, buses, recording, fitted),
             *dead_bus_messages(buses, recording.times, dead),
         ):
@@ -101,9 +106,10 @@ def fit(
     smooth: bool,
     machine: Machine,
     progress: Progress = silent,
+    search: bool = True,
 ) -> Fitted:
     if name in SPARSE_FILTERS:
-        estimator = SparseEstimator(grid, name, settings, smooth)
+        estimator = SparseEstimator(grid, name, settings, smooth, search)
         follow = estimator.smoothed if smooth else estimator.update
         is_tiny = machine.platform == "cpu" and recording.values.size <= _TINY_READINGS
         with compiling_for(is_tiny):

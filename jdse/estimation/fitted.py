@@ -8,18 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jdse.estimation.switching.changes import Event
 from jdse.grid.channels import Channels
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.recording import Recording
+from jdse.grid.switchgear import Switchgear
 
 FLAG_SIGMAS = 4.5
 
 
 class Stretch(NamedTuple):
-    """Frames in a row at the same positions, and so with the same nodes."""
+    """Frames in a row at the same positions, and so with the same nodes.
+
+    The switchgear is the saved grid's, unless the impedance of a line has been corrected.
+    """
 
     positions: Float[np.ndarray, " positions"]
     voltage: Complex[np.ndarray, "frames nodes"]
+    switchgear: Switchgear
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,7 @@ class Fitted:
         freedom: The degrees of freedom of the residuals.
         scale: The factor by which the stated variances were found too small.
         unused: How many readings the network had no place for, by reason.
+        events: What was found to differ from the network as told. A stream has all so far.
     """
 
     states: Float[np.ndarray, "frames buses 4"]
@@ -50,6 +57,7 @@ class Fitted:
     scale: Float[np.ndarray, " frames"]
     stretches: list[Stretch]
     unused: Counter[str] = field(default_factory=Counter)
+    events: tuple[Event, ...] = ()
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -61,7 +69,7 @@ class Fitted:
         whole: dict[str, Any] = {
             each.name: np.concatenate([getattr(part, each.name) for part in parts])
             for each in fields(cls)
-            if each.name not in ("stretches", "unused")
+            if each.name not in ("stretches", "unused", "events")
         }
         stretches = [stretch for part in parts for stretch in part.stretches]
         return cls(**whole, stretches=stretches, unused=sum((p.unused for p in parts), Counter()))

@@ -12,6 +12,7 @@ from jdse.estimation.fitted import Fitted
 from jdse.estimation.result import logged
 from jdse.grid.network import Grid
 from jdse.grid.recording import METER_COLUMNS, Recording, position_table
+from jdse.io.stream_file import plain_time, time_from
 
 _METER_KEY = [*METER_COLUMNS, "tag", "repeat"]
 _POSITION_KEY = ["measurement_type", "element_type", "element"]
@@ -72,7 +73,7 @@ class History:
         plain = {
             "frames": self.frames,
             "meters": None if self.meters is None else self.meters.to_dict("list"),
-            "times": [[frame, _plain(time)] for frame, time in self.times.items()],
+            "times": [[frame, plain_time(time)] for frame, time in self.times.items()],
             "positions": labelled(grid, told),
             "pending": [
                 [*_keys(grid.switchgear.table.iloc[[row]], _POSITION_KEY)[0], value, seconds]
@@ -94,10 +95,7 @@ class History:
         meters = None if plain["meters"] is None else pd.DataFrame(plain["meters"])
         if len(log.readings) != (0 if meters is None else len(meters[_METER_KEY])):
             raise KeyError("meters")
-        times = {
-            frame: pd.Timestamp(time[0]) if isinstance(time, list) else time
-            for frame, time in plain["times"]
-        }
+        times = {frame: time_from(time) for frame, time in plain["times"]}
         row_of, waiting = _rows(grid), plain["pending"]
         rows = [row_of[tuple(change[:3])] for change in waiting]
         pending = position_table(
@@ -128,11 +126,3 @@ def _rows(grid: Grid) -> dict[tuple[Any, ...], int]:
 
 def _keys(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, ...]]:
     return list(zip(*(table[column].tolist() for column in columns), strict=True))
-
-
-def _plain(time: Any) -> Any:
-    """A date and time goes in a list, which tells it from text."""
-    if isinstance(time, np.datetime64) or hasattr(time, "timestamp"):
-        return [pd.Timestamp(time).isoformat()]
-    time = time.item() if isinstance(time, np.generic) else time
-    return time if isinstance(time, str | int | float | None) else str(time)

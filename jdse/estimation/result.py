@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from jdse.estimation.faults import FaultLog, fault_table, groups_at
 from jdse.estimation.fitted import Fitted
+from jdse.estimation.switching.wording import event_table
 from jdse.grid import powers
 from jdse.grid.network import Grid
 from jdse.grid.recording import METER_COLUMNS, Recording
@@ -109,9 +110,8 @@ class Estimate:
 
     @cached_property
     def events(self) -> pd.DataFrame:
-        """The changes that were found, and not told."""
-        none = self._changes(self._recording.positions[:0])
-        return none.assign(evidence=np.empty(0), alternatives=np.empty(0, object))
+        """The changes that were found, and not told. A stream's covers every frame."""
+        return event_table(self._grid, self._fitted.events, self._recording.times)
 
     def branch_flows(self) -> pd.DataFrame:
         """P, Q and current into each end of each branch, at each time."""
@@ -158,9 +158,9 @@ class Estimate:
         self, columns_of: Callable[[Grid, np.ndarray], dict[str, np.ndarray]]
     ) -> dict[str, np.ndarray]:
         grid, parts = self._grid, []
-        for positions, voltage in self._fitted.stretches:
-            if not np.array_equal(positions, grid.positions):
-                grid = grid.switchgear.grid_at(positions)
+        for positions, voltage, switchgear in self._fitted.stretches:
+            if switchgear is not grid.switchgear or not np.array_equal(positions, grid.positions):
+                grid = switchgear.grid_at(positions)
             parts.append(columns_of(grid, voltage))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

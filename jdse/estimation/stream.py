@@ -16,6 +16,8 @@ from jdse.estimation.history import History
 from jdse.estimation.loading import RECENT_INTERVALS, elapsed_steps, warn_of_unused
 from jdse.estimation.result import Estimate
 from jdse.estimation.sparse.estimator import SparseEstimator
+from jdse.estimation.switching.changes import Event
+from jdse.estimation.switching.wording import model_warnings
 from jdse.grid.network import DEAD
 from jdse.grid.recording import Recording
 from jdse.io.networks import NetworkSource, load_grid
@@ -41,6 +43,7 @@ class Stream:
         *,
         meters: TableSource | None = None,
         positions: TableSource | None = None,
+        search: bool = True,
         every: str | None = None,
         params: ParamsSource | None = None,
         settings: Mapping[str, object] | None = None,
@@ -53,11 +56,15 @@ class Stream:
         # Positions are read with the first frame, whose times show how theirs are meant.
         self._unread_positions = positions
         self._seconds, self._history = np.empty(0), History()
-        kind = SparseEstimator if self._name in SPARSE_FILTERS else DenseEstimator
+        self._events: tuple[Event, ...] = ()
+        self._estimator: SparseEstimator | DenseEstimator
         with computing():
-            self._estimator: SparseEstimator | DenseEstimator = kind(
-                self._grid, self._name, self._settings
-            )
+            if self._name in SPARSE_FILTERS:
+                self._estimator = SparseEstimator(
+                    self._grid, self._name, self._settings, search=search
+                )
+            else:
+                self._estimator = DenseEstimator(self._grid, self._name, self._settings)
 
     def update(
         self, readings: pd.DataFrame, time: Any = None, *, positions: TableSource | None = None
@@ -78,8 +85,12 @@ class Stream:
             self._history = history = history.after(frame, fitted)
             self._seconds, self._unread_positions = seconds, None
             warn_of_unused(frame, fitted.unused)
-            for message in caveats(self._name, self._grid.buses.index, frame, fitted):
+            for message in (
+                *model_warnings(self._grid, fitted.events, self._events),
+                *caveats(self._name, self._grid.buses.index, frame, fitted),
+            ):
                 warn(message)
+            self._events = fitted.events
         faults = history.faults, history.time_of
         return Estimate(self._name, self._grid, frame, fitted, before, faults, said)
 
@@ -89,7 +100,8 @@ class Stream:
         if self._unread_positions is not None:
             warn("the positions are read with the first frame, so give them again to Stream.load")
         history, arrays = self._history.stored(self._grid, self._estimator.told)
-        arrays |= self._estimator.arrays()
+        history["search"], more = self._estimator.stored()
+        arrays |= more
         save_stream(
             SavedStream(self._name, self._settings, self._seconds, history, arrays),
             self._grid,
@@ -118,7 +130,7 @@ class Stream:
         stream = cls(grid, name, settings=settings, **given)  # type: ignore[arg-type]
         try:
             stream._history, told = History.restored(saved.history, saved.state, grid)
-            stream._estimator.restore(saved.state, told)
+            stream._estimator.restore(saved.history.get("search", {}), saved.state, told)
         except (KeyError, TypeError, ValueError, IndexError) as error:
             raise InputError(f"{path}: it is damaged, or for another network: {error}") from None
         stream._sources.append(network)

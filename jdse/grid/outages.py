@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jdse.grid.channels import Channels
 
-_NO_VOLTAGE = 0.05
+NO_VOLTAGE = 0.05
 _ZERO_WITHIN_SIGMAS = 4
 
 
@@ -17,7 +17,7 @@ def outage_readings(summed: Channels) -> Bool[np.ndarray, "frames channels"]:
     """Voltages near or below 0, and all of a frame that has no other and reads mostly 0."""
     read, size = np.isfinite(summed.values), np.abs(summed.values)
     voltage = read & (summed.meters.quantity == "v")
-    dead = voltage & (summed.values < _NO_VOLTAGE)
+    dead = voltage & (summed.values < NO_VOLTAGE)
     zero = size <= _ZERO_WITHIN_SIGMAS * np.sqrt(summed.variance)
     all_dead = dead.any(axis=1) & (dead == voltage).all(axis=1)
     dark = all_dead & (2 * (zero | dead).sum(axis=1) > read.sum(axis=1))

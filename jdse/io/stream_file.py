@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError
@@ -86,6 +87,18 @@ def restored(like: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return array.astype(blank.dtype)
 
     return jax.tree.map_with_path(leaf, like)
+
+
+def plain_time(time: Any) -> Any:
+    """A date and time goes in a list, which tells it from text."""
+    if isinstance(time, np.datetime64) or hasattr(time, "timestamp"):
+        return [pd.Timestamp(time).isoformat()]
+    time = time.item() if isinstance(time, np.generic) else time
+    return time if isinstance(time, str | int | float | None) else str(time)
+
+
+def time_from(plain: Any) -> Any:
+    return pd.Timestamp(plain[0]) if isinstance(plain, list) else plain
 
 
 def _name_of(place: Any) -> str:

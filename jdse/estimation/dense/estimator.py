@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -46,10 +47,12 @@ class DenseEstimator:
         self._state, self._room = state, room
         return result
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return arrays_of(self._state)
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return {}, arrays_of(self._state)
 
-    def restore(self, arrays: Mapping[str, np.ndarray], told: np.ndarray) -> None:
+    def restore(
+        self, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray], told: np.ndarray
+    ) -> None:
         self._state = restored(self._state, arrays)
 
 
@@ -85,6 +88,6 @@ def fitted(problem: DenseProblem, name: str, followed: Track) -> Fitted:
         cost=unknown,
         freedom=unknown,
         scale=np.ones(len(mean)),
-        stretches=[Stretch(grid.positions, magnitude * np.exp(1j * angle))],
+        stretches=[Stretch(grid.positions, magnitude * np.exp(1j * angle), grid.switchgear)],
         unused=Counter(read.unused),
     )

@@ -1,20 +1,25 @@
-"""Following a recording through its told positions. A batch and a stream both come here."""
+"""Following a recording through its positions. A batch and a stream both come here."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jdse.estimation.fitted import Fitted
-from jdse.estimation.sparse.memory import resized
+from jdse.estimation.sparse.models import Network
 from jdse.estimation.sparse.runner import Runner
 from jdse.estimation.sparse.smoothing import smooth
+from jdse.estimation.switching import storage
+from jdse.estimation.switching.changes import Event, Kind
+from jdse.estimation.switching.ledger import Ledger
+from jdse.estimation.switching.search import Followed, Search
 from jdse.filters.settings import Settings
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
-from jdse.io.stream_file import arrays_of, restored
 from jdse.runtime.progress import Progress, silent
 
 # The host takes about this many readings at once, which keeps its own memory flat.
@@ -22,13 +27,18 @@ _READINGS_AT_ONCE = 2**19
 
 
 class SparseEstimator:
-    """`told` holds the last position that was told, or else the saved one."""
+    """With `search`, a filter that tracks also finds the changes that it is not told of."""
 
-    def __init__(self, grid: Grid, name: str, settings: Settings, smooths: bool = False) -> None:
+    def __init__(
+        self, grid: Grid, name: str, settings: Settings, smooths: bool = False, search: bool = True
+    ) -> None:
         self.name, self.runner = name, Runner(grid, name, settings, smooths)
-        self.told = grid.positions
-        self.state = self.runner.start(self.runner.models.network_at(self.told))
-        self._has_room = False
+        self._search, self._has_room = Search(grid, self.runner, search), False
+
+    @property
+    def told(self) -> np.ndarray:
+        """The last position that was told, or else the saved one."""
+        return self._search.ledger.told
 
     def update(
         self,
@@ -36,48 +46,76 @@ class SparseEstimator:
         elapsed: Float[np.ndarray, " frames"],
         progress: Progress = silent,
     ) -> Fitted:
-        runner, state, told, done = self.runner, self.state, self.told, 0
+        followed = self._follow(recording, elapsed, progress)
+        return self._finished(Fitted.joined([part.fitted for part in followed]), followed)
+
+    def smoothed(
+        self, recording: Recording, elapsed: Float[np.ndarray, " frames"], progress: Progress
+    ) -> Fitted:
+        """At the positions that a first pass finds, each from the frame in which it began."""
+        before, followed = self.told, []
+        if self._search.looks:
+            followed = self._follow(recording, elapsed, progress)
+        else:
+            self._prepare(recording, len(elapsed), progress)
+        stretches = [*self._stretches(recording, before, self._search.ledger.events)]
+        fitted = smooth(self.runner, recording, elapsed, stretches, progress)
+        return self._finished(fitted, followed)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """All that is needed to carry on, but for `told`."""
+        return storage.stored(self._search)
+
+    def restore(
+        self, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray], told: np.ndarray
+    ) -> None:
+        storage.restore(self._search, plain, arrays, told)
+
+    def _prepare(self, recording: Recording, frames: int, progress: Progress) -> None:
+        progress(0, frames, f"preparing and compiling {self.name}")
+        if not self._has_room:
+            self.runner.models.reserve(recording)
+
+    def _follow(
+        self, recording: Recording, elapsed: np.ndarray, progress: Progress
+    ) -> list[Followed]:
+        """After an error, all is as it was."""
+        search, done, followed = self._search.snapshot(), 0, []
 
         def report(frames: int) -> None:
             nonlocal done
             done += frames
             progress(done, len(elapsed), self.name)
 
-        progress(0, len(elapsed), f"preparing and compiling {self.name}")
-        if not self._has_room:
-            runner.models.reserve(recording)
-        parts = []
+        self._prepare(recording, len(elapsed), progress)
         for frames, told in told_stretches(recording, self.told):
-            state = runner.moved(state, runner.models.network_at(told))
-            run = runner.run(state, recording.cut(frames), elapsed[frames], report)
-            state = run.state
-            parts.append(runner.fitted(run))
-        self.state, self.told, self._has_room = state, told, True
-        return Fitted.joined(parts)
+            search.tell(told)
+            followed += search.follow(recording.cut(frames), elapsed[frames], report)
+        self._search, self._has_room = search, True
+        return followed
 
-    def smoothed(
-        self, recording: Recording, elapsed: Float[np.ndarray, " frames"], progress: Progress
-    ) -> Fitted:
-        progress(0, len(elapsed), f"preparing and compiling {self.name}")
-        self.runner.models.reserve(recording)
-        stretches = [
-            (frames, partial(self.runner.models.network_at, positions))
-            for frames, positions in told_stretches(recording, self.told)
-        ]
-        return smooth(self.runner, recording, elapsed, stretches, progress)
+    def _finished(self, fitted: Fitted, followed: list[Followed]) -> Fitted:
+        """With the events, and with intervals that cover their alternatives."""
+        first = 0
+        for part in followed:
+            std = fitted.states[first : (first := first + len(part.fitted)), :, 2:]
+            if part.doubt is not None:
+                std[:] = np.sqrt(std**2 + part.doubt)
+        return replace(fitted, events=self._search.ledger.events)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """All that is needed to carry on."""
-        (network, memory), meters = self.state, len(self.state.memory.meters.last)
-        return arrays_of(resized(memory, network.grid.nodes, meters)) if self.runner.tracks else {}
-
-    def restore(self, arrays: Mapping[str, np.ndarray], told: np.ndarray) -> None:
-        """Raises ValueError for arrays that `arrays` cannot have given."""
-        self.told, self.state = told, self.runner.start(self.runner.models.network_at(told))
-        if self.runner.tracks:
-            blank = self.state.memory
-            blank = resized(blank, len(blank.x), np.size(arrays.get("meters.last", ())))
-            self.state = self.state._replace(memory=restored(blank, arrays))
+    def _stretches(
+        self, recording: Recording, before: np.ndarray, events: tuple[Event, ...]
+    ) -> Iterator[tuple[slice, Callable[[], Network]]]:
+        # A line was as long in the first frame as in the one in which that showed.
+        lines = {e.key: e.value for e in events if e.kind in (Kind.IMPEDANCE, Kind.CHARGING)}
+        ledger, onsets = Ledger(before, found=lines), np.array([e.frame for e in events], int)
+        for frames, told in told_stretches(recording, before):
+            ledger = ledger.after_telling(self._search.grid, told, frames.start)
+            within = onsets[(onsets > frames.start) & (onsets < frames.stop)]
+            for first, stop in pairwise(np.unique(np.r_[frames.start, within, frames.stop])):
+                found = {events[n].key: events[n].value for n in np.flatnonzero(onsets == first)}
+                ledger = replace(ledger, found=ledger.found | found)
+                yield slice(first, stop), partial(self._search.networks.at, told, ledger.found)
 
 
 def told_stretches(recording: Recording, before: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -70,8 +71,13 @@ class Runner:
         elapsed: Float[np.ndarray, " frames"],
         report: Callable[[int], None] = lambda _: None,
         forecasts: Belief | None = None,
+        watch: Callable[[Run], int] | None = None,
     ) -> Run:
-        """`report` hears how many more frames are done. A smoother may give the `forecasts`."""
+        """`report` hears how many more frames are done. A smoother may give the `forecasts`.
+
+        `watch` sees each block, with the state before it, and says how many of its frames stand.
+        The run ends before the first that does not.
+        """
         network = state.network
         read, nodes = channels(network.grid, recording), network.grid.nodes
         built = self.models.built(network, read)
@@ -88,16 +94,24 @@ class Runner:
                 _filled(elapsed[rows], shape[:1], 1),
             )
             given = self._given(forecasts, rows, size, memory.belief) if self._smooths else None
-            count = np.int32(len(elapsed[rows]))
-            carry, _, *kept = run_block(built.filter, self._params, carry, frames, count, given)
-            parts.append(jax.tree.map(lambda array, n=count: np.asarray(array)[:n], kept))
-            report(int(count))
+            before, count = carry, len(elapsed[rows])
+            take = partial(run_block, built.filter, self._params, before, frames)
+            carry, _, *kept = take(np.int32(count), given)
+            outcome, own = jax.tree.map(lambda array, n=count: np.asarray(array)[:n], kept)
+            outcome, stand = _unpadded(outcome, nodes, len(read.leader)), count
+            if watch:
+                block = recording.cut(rows), _cut(read, rows), values[rows]
+                stand = watch(Run(FilterState(network, before), *block, built, outcome, None))
+            parts.append(jax.tree.map(lambda array, n=stand: array[:n], (outcome, own)))
+            report(stand)
+            if stand < count:
+                carry, rows = take(np.int32(stand), given)[0], slice(first + stand)
+                recording, values = recording.cut(rows), values[rows]
+                unused = read.unused and channels(network.grid, recording).unused
+                read = _cut(read, rows)._replace(unused=unused)
+                break
 
         outcome, own = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-        of_nodes = {key: getattr(outcome, key)[:, :nodes] for key in ("x", "std", "jump")}
-        keys = "expected", "normalised", "rejected"
-        of_channels = {key: getattr(outcome, key)[:, : len(read.leader)] for key in keys}
-        outcome = outcome._replace(**of_nodes, **of_channels)
         own = jax.tree.map(lambda array: array[:, :nodes], own)
         state = FilterState(network, carry if self.tracks else memory)
         return Run(state, recording, read, values, built, outcome, own)
@@ -129,7 +143,7 @@ class Runner:
             cost=outcome.cost,
             freedom=outcome.freedom,
             scale=outcome.scale,
-            stretches=[Stretch(grid.positions, magnitude * np.exp(1j * angle))],
+            stretches=[Stretch(grid.positions, magnitude * np.exp(1j * angle), grid.switchgear)],
             unused=Counter(read.unused),
         )
 
@@ -143,6 +157,17 @@ class Runner:
             return np.False_, Belief(*map(np.zeros, shapes))  # type: ignore[arg-type]
         parts = zip(forecasts, shapes, (0, 1, 0), strict=True)
         return np.True_, Belief(*(_filled(a[rows], shape, fill) for a, shape, fill in parts))  # type: ignore[arg-type]
+
+
+def _unpadded(outcome: Outcome, nodes: int, count: int) -> Outcome:
+    of_nodes = {key: getattr(outcome, key)[:, :nodes] for key in ("x", "std", "jump")}
+    keys = "expected", "normalised", "rejected"
+    return outcome._replace(**of_nodes, **{key: getattr(outcome, key)[:, :count] for key in keys})
+
+
+def _cut(read: Channels, rows: slice) -> Channels:
+    keys = "values", "variance", "of_reading", "sign"
+    return read._replace(**{key: getattr(read, key)[rows] for key in keys})
 
 
 def _filled(array: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:

@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
         normalised: A reading's distance from a fit to the others, in σ of that distance.
         jump: Each input's squared step, relative to the variance of its forecast.
         cost: Twice the frame's negative log-likelihood, but for a constant.
+        surprise: The part of `cost` that is the forecast's, and not the readings'.
         freedom: The degrees of freedom of the residuals: the readings' redundancy, summed.
         scale: The factor by which the stated variances were found too small; at least 1.
         lasting: The share of the readings' variance that lasts from frame to frame.
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     rejected: Bool[Array, " m"]
     jump: Float[Array, "nodes 2"]
     cost: Float[Array, ""]
+    surprise: Float[Array, ""]
     freedom: Float[Array, ""]
     scale: Float[Array, ""]
     lasting: Float[Array, ""]
@@ -42,7 +44,7 @@ class Outcome(NamedTuple):
         """A frame that could not be fitted says nothing of the state, or against its readings."""
         blank = {"x": guess, "std": UNKNOWN_STD, "expected": jnp.nan, "normalised": jnp.nan}
         blank |= {"rejected": False, "jump": 0, "cost": jnp.inf, "converged": False}
-        blank |= {"scale": 1, "lasting": 0.5}
+        blank |= {"surprise": 0, "scale": 1, "lasting": 0.5}
         return self._replace(
             **{key: jnp.where(failed, value, getattr(self, key)) for key, value in blank.items()}
         )

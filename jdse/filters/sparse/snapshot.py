@@ -124,6 +124,7 @@ class Snapshot(NamedTuple):
             rejected=jnp.zeros_like(missing),
             jump=jnp.zeros_like(last.x),
             cost=normal.weight @ residual**2,
+            surprise=0 * one,
             freedom=jnp.sum(jnp.where(self._has_target(frame), 1 - normal.weight * fitted, 0)),
             scale=one,
             lasting=one / 2,

@@ -213,6 +213,7 @@ class Tracker:
         misfit = jnp.where(rejected, REJECTION_COST, jnp.minimum(misfit, REJECTION_COST))
         jump = jnp.where(self.process.is_fixed, 0, split(posterior.residual)[1]) ** 2 / forecast.own
         surprise = jnp.r_[jump.ravel(), posterior.factors**2 * fit.factor_inflation]
+        surprise = 4 * jnp.log1p(surprise / 4).sum()
         return Outcome(
             x=fit.x,
             std=std,
@@ -220,7 +221,8 @@ class Tracker:
             normalised=jnp.where(missing, jnp.nan, normalised),
             rejected=rejected,
             jump=jump,
-            cost=misfit.sum() + 4 * jnp.log1p(surprise / 4).sum(),
+            cost=misfit.sum() + surprise,
+            surprise=surprise,
             freedom=split((alone.posterior.weight > 0) * alone.posterior.redundancy(0.0))[0].sum(),
             scale=shares.scale,
             lasting=shares.lasting_variance.min() / shares.scale,

@@ -1,5 +1,7 @@
 """What can be switched in a network, and the grid that results."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,15 +28,16 @@ class Switchgear:
             `element_type`, `element`, `name`, `saved`, and `lowest` and `highest` (NaN without a
             limit). A switch on a branch names it in `branch_type` and `branch`. For a position that
             cannot move, both limits are the saved value, and `note` says why.
+        targets: What each position acts on.
         saved: The positions at which the network was saved.
     """
 
     def __init__(self, equipment: Equipment) -> None:
         self.equipment = equipment
-        self.table, self._targets = list_positions(equipment)
+        self.table, self.targets = list_positions(equipment)
         self.saved = self.table["saved"].to_numpy(copy=True)
         self.saved.flags.writeable = False
-        self.saved_topology = process(equipment, self._targets, self.saved, self.saved)
+        self.saved_topology = process(equipment, self.targets, self.saved, self.saved)
         ends, buses = equipment.ends, equipment.buses
         point = equipment.branches.points[ends["branch"], ends["terminal"]]
         self._ends = ends[["element_type", "element", "side", "name"]].assign(
@@ -62,7 +65,7 @@ class Switchgear:
 
     def grid_at(self, positions: Positions) -> Grid:
         """The grid at a value for each row of `table`. It has the saved grid's buses and ends."""
-        equipment, topology = self.equipment, self._topology(positions)
+        equipment, topology = self.equipment, self.topology_at(positions)
         node, nodes, buses = topology.node, topology.nodes, len(equipment.buses)
         # Of the points in a node, the first with the highest role stands for it.
         order = np.lexsort((-topology.role, node))
@@ -85,11 +88,24 @@ class Switchgear:
 
     def moves(self, positions: Positions) -> Moves:
         """Each status toggled, and each tap and shunt a step up and down, within its limits."""
-        topology, positions = self._topology(positions), np.asarray(positions, float)
-        return single_moves(self.equipment, self.table, self._targets, positions, topology)
+        topology, positions = self.topology_at(positions), np.asarray(positions, float)
+        return single_moves(self.equipment, self.table, self.targets, positions, topology)
+
+    def with_lines_scaled(self, series: np.ndarray, charging: np.ndarray) -> "Switchgear":
+        """With a factor on each branch's series impedance and on its charging. For lines only."""
+        branches, changed = self.equipment.branches, (series != 1) | (charging != 1)
+        two_ports, row = branches.two_ports.copy(), branches.windings[changed, 0]
+        through = two_ports[row, :1, 1:] * np.array([[-1, 1], [1, -1]])
+        shunts = (two_ports[row] - through) * charging[changed, None, None]
+        two_ports[row] = through / series[changed, None, None] + shunts
+        equipment = replace(self.equipment, branches=branches._replace(two_ports=two_ports))
+        scaled = copy.copy(self)
+        scaled.equipment, scaled.drawn = equipment, self.drawn
+        scaled.saved_topology = process(equipment, self.targets, self.saved, self.saved)
+        return scaled
 
     def appliances_at(self, positions: Positions) -> pd.DataFrame:
-        appliances, topology = self.equipment.appliances, self._topology(positions)
+        appliances, topology = self.equipment.appliances, self.topology_at(positions)
         return appliances[["element_type", "element", "name"]].assign(
             bus=self._buses.index[appliances["point"]],
             in_service=topology.in_service,
@@ -108,14 +124,14 @@ class Switchgear:
         impedance[is_branch] = 1 / branches.two_ports[branches.windings[branch[is_branch], 0], 0, 0]
         return switches[["element", "name"]].assign(
             bus=self._buses.index[switches["point"]],
-            closed=self._topology(positions).closed,
+            closed=self.topology_at(positions).closed,
             other_bus=np.append(self._buses.index.to_numpy(object), np.array([None]))[other],
             end=end,
             impedance=impedance,
         )
 
     def bus_admittance_at(self, positions: Positions) -> sparse.csr_array:
-        topology = self._topology(positions)
+        topology = self.topology_at(positions)
         entries = network_entries(self.equipment, topology)
         return matrix(entries, entries.point, (len(self._buses), topology.nodes))
 
@@ -139,7 +155,7 @@ class Switchgear:
             power[live[regulates]] += rest[node] / np.bincount(node)[node]
         return power[: len(self._buses)]
 
-    def _topology(self, positions: Positions) -> Topology:
+    def topology_at(self, positions: Positions) -> Topology:
         positions, table = np.asarray(positions, float), self.table
         if positions.shape != self.saved.shape:
             raise ValueError(f"expected {len(table)} positions, not the shape {positions.shape}")
@@ -151,7 +167,7 @@ class Switchgear:
             row, value = table.iloc[wrong.argmax()], positions[wrong.argmax()]
             what = f"the {row['measurement_type']} of {row['element_type']} {row['element']}"
             raise InputError(f"{self.equipment.name}: {what} cannot be {value:g}")
-        return process(self.equipment, self._targets, positions, self.saved)
+        return process(self.equipment, self.targets, positions, self.saved)
 
     def _active(self, topology: Topology) -> np.ndarray:
         """The points at which something may draw or feed power."""

@@ -1,0 +1,165 @@
+"""The alarm: readings that disagree in a way that scattered spikes and old faults would not.
+
+It runs on every frame, so it only counts. Each frame's verdict depends on that frame and on a fixed
+number before it, and never on how the frames were cut into blocks.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.special import gammaln
+
+from jdse.estimation.sparse.runner import Run
+from jdse.estimation.switching.metering import Metering
+
+WINDOW = 10
+FAR = 3.5
+# A streak is news for this many frames. A meter that was far twice before that is a known offender.
+_NEWS, _OFFENCES = 4, 2
+# No fewer readings than this are taken to be far by chance.
+_LEAST_RATE = 0.01
+# The chance of a false alarm in a frame is less than this, since neighbourhoods overlap.
+_FALSE_ALARMS = 0.1
+# Where no meter contradicts it, a change passes for a jump of a load by this many σ or more.
+_JUMP, _JUMP_SURPRISE = 20.0, 3.0
+# A step of the regulated voltages, in p.u. and beside their usual step, that may be a tap's.
+_LEVEL_STEP, _UNUSUAL = 0.004, 4.0
+# What lasts is looked at again after 1, 2, 4... frames, and at least this often.
+_LONGEST_WAIT = 512
+# Up to this many nodes, every candidate can be screened, so the first frame needs no alarm.
+_SMALL = 500
+
+
+class Window(NamedTuple):
+    """The latest frames, oldest first.
+
+    Attributes:
+        far: The sign of each reading that was far from the others, and otherwise 0.
+        level: The mean of the regulated voltages, or NaN.
+    """
+
+    far: Int[np.ndarray, "frames meters"]
+    level: Float[np.ndarray, " frames"]
+    times: list[Any]
+
+    @classmethod
+    def blank(cls) -> "Window":
+        return cls(np.zeros((WINDOW, 0), np.int8), np.full(WINDOW, np.nan), [None] * WINDOW)
+
+    def extended(self, run: Run, metering: Metering) -> "Window":
+        """With the frames of a run after its own."""
+        (network, _), recording, read, values, _, outcome, _ = run
+        far = np.zeros((WINDOW + len(values), len(metering.bus)), np.int8)
+        far[:WINDOW, : self.far.shape[1]] = self.far
+        is_outage = np.isnan(values) & ~np.isnan(read.values)
+        frame, channel = np.nonzero((np.abs(outcome.normalised) > FAR) | is_outage)
+        sign = np.where(outcome.normalised[frame, channel] > 0, 1, -1)
+        far[WINDOW + frame, read.leader[channel]] = sign
+        dead = np.flatnonzero(metering.is_dead)
+        far[WINDOW:, dead] = metering.reads_live(recording, dead)
+        regulated = network.coordinates.polar(outcome.x)[1][:, network.inputs.quantity[:, 1] == "v"]
+        level = np.where(np.isfinite(outcome.cost), regulated.mean(axis=1), np.nan)
+        return Window(far, np.r_[self.level, level], [*self.times, *recording.times])
+
+    def before(self, frame: int) -> "Window":
+        """Of an extended window, what came before one of the run's frames."""
+        return Window._make(part[frame : frame + WINDOW] for part in self)
+
+    def began(self, frame: int, meters: Bool[np.ndarray, " meters"]) -> int:
+        """For how many frames before one of the run's most of these meters have been as far."""
+        now = self.far[WINDOW + frame] * meters
+        agree = self.before(frame).far.astype(int) @ now > 0.4 * max(np.abs(now).sum(), 1)
+        # One frame may lack the readings.
+        unbroken = np.cumprod((agree | np.r_[False, agree[:-1]])[::-1])
+        return int(unbroken.sum())
+
+
+class Alarm(NamedTuple):
+    """`lasts` tells that some of the misfit was there in the frame before."""
+
+    frame: int
+    nodes: Int[np.ndarray, " suspects"]
+    lasts: bool
+
+
+def alarms(window: Window, run: Run, metering: Metering, first: int, since: int) -> Iterator[Alarm]:
+    """In a run that extends the window, begins with frame `first`, and `since` after a change."""
+    count, (network, _) = len(run.values), run.state
+    nodes, around = network.grid.nodes, metering.around
+    frame, meter = np.nonzero(window.far[WINDOW:])
+    past = window.far[frame[:, None] + np.arange(WINDOW)[::-1], meter[:, None]]
+    repeats = np.cumprod(past == window.far[WINDOW + frame, meter, None], axis=1).sum(axis=1)
+    is_news = (repeats < _NEWS) & (np.count_nonzero(past, axis=1) - repeats < _OFFENCES)
+
+    age = since + frame
+    is_due = np.where(age < _LONGEST_WAIT, age & (age - 1), age % _LONGEST_WAIT) == 0
+    is_due &= (np.count_nonzero(past[:, :_NEWS], axis=1) >= 2) | (repeats >= 2)
+    # A voltmeter at 0, or a meter that comes to life, is no spike.
+    is_stark = metering.is_voltmeter[meter] & ~(run.recording.values[frame, meter] > 0.5)
+    is_stark = is_news & (is_stark | metering.is_dead[meter])
+
+    found: dict[int, list[np.ndarray]] = {}
+    rate = np.maximum(np.bincount(frame, is_news, count) / len(metering.bus), _LEAST_RATE)
+    rate = np.minimum(rate, 3 * _LEAST_RATE)
+    # A far reading of no flow is stranger than a spike, and counts as if it had come twice.
+    value, std = (part[frame, meter] for part in (run.recording.values, run.recording.std))
+    strange = repeats + ((np.abs(value) < FAR * std) & ~metering.is_voltmeter[meter]) * 0.6
+    for among in (np.ones_like(metering.is_voltmeter), metering.is_voltmeter):
+        some = is_news & among[meter]
+        bursts = _bursts(
+            frame[some], around[meter[some]], strange[some], among @ around, rate, run.outcome.jump
+        )
+        for number, node in bursts:
+            found.setdefault(number, []).append(node)
+    for place in np.flatnonzero(is_due | is_stark):
+        found.setdefault(frame[place], []).append(around[[meter[place]]].indices)
+    regulated = np.flatnonzero(network.inputs.quantity[:, 1] == "v")
+    for jump in np.flatnonzero(_level_jumps(window.level) | _begins_to_fail(window, run, first)):
+        found.setdefault(int(jump), [regulated])
+    if first == 0 and nodes <= _SMALL:
+        found.setdefault(0, [np.arange(nodes)])
+    for number in sorted(found):
+        lasts = bool(np.any(repeats[frame == number] >= 2))
+        yield Alarm(int(number), np.unique(np.concatenate(found[number])), lasts)
+
+
+def _bursts(
+    frame: np.ndarray,
+    around: sparse.csr_array,
+    repeats: np.ndarray,
+    meters_near: np.ndarray,
+    rate: np.ndarray,
+    jump: np.ndarray,
+) -> Iterator[tuple[int, np.ndarray]]:
+    """The frames and nodes round which more readings are far than a Poisson process allows."""
+    nodes, reading = len(meters_near), np.repeat(np.arange(len(frame)), np.diff(around.indptr))
+    keys, place, far = np.unique(
+        frame[reading] * nodes + around.indices, return_inverse=True, return_counts=True
+    )
+    number, node = np.divmod(keys, nodes)
+    mean = rate[number] * meters_near[node]
+    surprise = (mean - far * np.log(mean) + gammaln(far + 1)) * (far > mean)
+    surprise -= np.bincount(place, repeats[reading], len(keys)) * np.log(rate[number] / 2)
+    surprise += _JUMP_SURPRISE * (jump[number, node].max(axis=1) > _JUMP**2)
+    alarmed = surprise > np.log(nodes / _FALSE_ALARMS)
+    for each in np.unique(number[alarmed]):
+        yield each, node[alarmed & (number == each)]
+
+
+def _level_jumps(level: np.ndarray) -> Bool[np.ndarray, " frames"]:
+    steps = np.nan_to_num(np.abs(np.diff(level)))
+    jumps = steps[WINDOW - 1 :] > _LEVEL_STEP
+    for frame in np.flatnonzero(jumps):
+        *earlier, step = steps[frame : frame + WINDOW]
+        jumps[frame] = step > _UNUSUAL * np.median(earlier)
+    return jumps
+
+
+def _begins_to_fail(window: Window, run: Run, first: int) -> Bool[np.ndarray, " frames"]:
+    """Frames that could not be fitted, unless those before could not either."""
+    fails = np.isnan(window.level)
+    is_early = first + np.arange(len(run.values)) < _NEWS
+    return fails[WINDOW:] & (~fails[WINDOW - _NEWS : -_NEWS] | is_early)

@@ -1,0 +1,123 @@
+"""The single changes that a network allows, and what each must earn before it is believed."""
+
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jdse.estimation.switching.changes import Change, Kind
+from jdse.estimation.switching.metering import neighbours
+from jdse.grid.network import DEAD, Grid
+from jdse.grid.switchgear.assembly import Entries, branch_entries
+from jdse.grid.switchgear.branches import Settings, connect, effects
+from jdse.grid.switchgear.equipment import NONE
+
+# Each is -2 log of a prior chance, with a margin, which all the elements of a kind share.
+_STEP, _OPENING, _CLOSING, _IMPEDANCE = 16.0, 28.0, 19.0, 34.0
+# At a bus with an appliance that is out of service, and at one with none.
+_LOAD, _UNLISTED_LOAD = 26.0, 44.0
+# A ring that has been closed is soon opened somewhere.
+_REOPENING = 16.0
+# A switch gives way to its line's status, and a shunt's status to its step.
+_SECOND_CHOICE = 3.0
+FURTHER_STEP, _RETURN = 2.0, 18.0
+
+
+class Candidates:
+    """An entry for each of `Switchgear.moves`.
+
+    Attributes:
+        direction: 1 for closing or a step up, and -1 for the reverse.
+        room: How many steps are left in that direction.
+        terms: What each move that keeps the nodes adds to the ports' admittances.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        switchgear, self.grid = grid.switchgear, grid
+        self.equipment, self.topology = switchgear.equipment, switchgear.topology_at(grid.positions)
+        self.moves = moves = switchgear.moves(grid.positions)
+        table, targets, now = switchgear.table, switchgear.targets, grid.positions[moves.row]
+        self.targets = targets = type(targets)._make(column[moves.row] for column in targets)
+        self.direction = moves.value - now
+        low, high = (table[limit].to_numpy()[moves.row] for limit in ("lowest", "highest"))
+        self.room = np.nan_to_num(np.where(self.direction > 0, high - now, now - low), nan=np.inf)
+
+        self.is_tap, self.is_switch = targets.tap != NONE, targets.switch != NONE
+        self.is_branch = (targets.branch != NONE) & ~self.is_tap
+        self.is_coupler = self.is_switch & ~self.is_branch
+        self.is_shunt = table["element_type"].to_numpy()[moves.row] == "shunt"
+        self.has_terms = np.bincount(moves.move, moves.change != 0, len(now)) > 0
+        self.links = neighbours(grid)
+
+        is_step = self.is_tap | self.is_shunt
+        steps, statuses = len(np.unique(moves.row[is_step])), len(self.equipment.branches.points)
+        closes = ~is_step & (self.direction > 0) & (targets.appliance == NONE)
+        closes &= self.has_terms | ~moves.keeps_nodes
+        has_ring = self.topology.joined.sum() > switchgear.saved_topology.joined.sum()
+        opening = _shared(_REOPENING if has_ring else _OPENING, statuses)
+        prices = _shared(_STEP, steps), _shared(_CLOSING, closes.sum())
+        self.price = np.select([is_step, closes], prices, opening)
+        self.price += _SECOND_CHOICE * (self.is_switch | (self.is_shunt & (targets.step == NONE)))
+        self.returns = ~is_step & (moves.value == switchgear.saved[moves.row])
+        self.price[self.returns] = _RETURN
+        self.impedance_price = _shared(_IMPEDANCE, statuses)
+        self.load_prices = [_shared(each, grid.idle.sum()) for each in (_LOAD, _UNLISTED_LOAD)]
+
+    def change(self, move: int, steps: float = 1) -> Change:
+        value = self.moves.value[move] + (steps - 1) * self.direction[move]
+        return Change(Kind.POSITION, int(self.moves.row[move]), float(value))
+
+    def distance(self, of_nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " moves"]:
+        """That of each move's nearest bus."""
+        touched, least = self.moves.buses.tocoo(), np.full(len(self.price), np.inf)
+        np.minimum.at(least, touched.row, np.r_[of_nodes, np.inf][self.topology.node[touched.col]])
+        return least
+
+    def currents(self, moves: np.ndarray, voltage: np.ndarray) -> sparse.csr_array:
+        """What each of some moves adds to the ports' currents, at the same voltages."""
+        column, port, node, change = self.terms(moves)
+        return sparse.csr_array((change * voltage[node], (port, column)), (self.ports, len(moves)))
+
+    def terms(self, moves: Int[np.ndarray, " some"]) -> tuple[np.ndarray, ...]:
+        """The place in `moves`, the port, the node and the admittance of each."""
+        place = np.full(len(self.price), NONE)
+        place[moves] = np.arange(len(moves))
+        move, *rest = self._terms
+        return place[move][place[move] != NONE], *(part[place[move] != NONE] for part in rest)
+
+    @property
+    def ports(self) -> int:
+        return self.grid.nodes + len(self.grid.ends)
+
+    def at_ports(self, entries: Entries) -> tuple[np.ndarray, ...]:
+        """Each entry's source, port, node and value: at its node's port, and again at its end's."""
+        at_end = np.flatnonzero(entries.end != NONE)
+        twice = np.r_[np.arange(len(entries.end)), at_end]
+        port = np.r_[self.topology.node[entries.point], self.grid.nodes + entries.end[at_end]]
+        return entries.source[twice], port, entries.node[twice], entries.value[twice]
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, ...]:
+        """A tap has the first-order terms of its ratio, which unlike one step's can be scaled."""
+        equipment, topology, moves = self.equipment, self.topology, self.moves
+        taps, targets = np.flatnonzero(self.is_tap & self.has_terms), self.grid.switchgear.targets
+        rows, which = moves.row[taps], self.targets.branch[taps]
+        values = self.grid.positions[rows], moves.value[taps]
+        old, new = (effects(equipment, targets, rows, each) for each in values)
+        parts = zip(topology.settings, old, new, strict=True)
+        after = connect(equipment, which, Settings(*(now[which] - a + b for now, a, b in parts)))
+        turn = np.log(after.no_load / topology.branches.no_load[which])
+        change = -topology.branches.admittance[which] * (turn.conj()[:, :, None] + turn[:, None, :])
+        source, *rest = self.at_ports(branch_entries(equipment, topology.node, which, change))
+        others = (part[~self.is_tap[moves.move]] for part in moves[4:])
+        return tuple(map(np.concatenate, zip(others, (taps[source], *rest), strict=True)))
+
+    def nodes_of(self, moves: np.ndarray) -> Int[np.ndarray, "some 3"]:
+        """The nodes at the terminals of each move's branch."""
+        points = self.equipment.branches.points[self.targets.branch[moves]]
+        return np.where(points == NONE, DEAD, self.topology.node[points])
+
+
+def _shared(price: float, elements: int) -> float:
+    return price + 2 * float(np.log(max(elements, 1)))

@@ -1,0 +1,56 @@
+"""What can turn out to be different from what the network and the told positions say."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Kind(StrEnum):
+    """A change's `place` is a row of the switchgear's table, a branch, a branch, or a bus."""
+
+    POSITION = "position"
+    IMPEDANCE = "impedance"
+    CHARGING = "charging"
+    LOAD = "load"
+
+
+class Change(NamedTuple):
+    """`value` is a position, a factor on what was saved, or 1 for a bus that draws power."""
+
+    kind: Kind
+    place: int
+    value: float
+
+
+class Proposal(NamedTuple):
+    """Changes made together, with the evidence that one frame is expected to give for them."""
+
+    changes: tuple[Change, ...]
+    gain: float
+    price: float
+
+    def then(self, other: "Proposal") -> "Proposal":
+        changes = self.changes + other.changes
+        return Proposal(changes, self.gain + other.gain, self.price + other.price)
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change from the value `before`, which began in `frame`, at `time`."""
+
+    kind: Kind
+    place: int
+    value: float
+    before: float
+    frame: int
+    time: Any = field(compare=False)
+    evidence: float = field(default=0.0, compare=False)
+    alternatives: str = field(default="", compare=False)
+
+    @property
+    def key(self) -> tuple[Kind, int]:
+        return self.kind, self.place
+
+
+Found = dict[tuple[Kind, int], float]
+"""The values that were found, where they differ from those that were told or saved."""

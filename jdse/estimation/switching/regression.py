@@ -1,0 +1,139 @@
+"""One frame as a linear regression on the host, to which candidate changes add columns.
+
+What a column gains is the square of its normalised Lagrange multiplier. See Zhu and Abur, *IEEE
+Transactions on Power Systems* 21 (2006), page 586.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jdse.estimation.sparse.runner import Run
+from jdse.estimation.switching.evidence import SPIKE
+from jdse.filters.sparse.regression import TIGHTEST
+from jdse.grid.inputs import references
+
+# The zero of the phasor units is held only this well, in radians.
+_ZERO_STD = 0.03
+_MOST_UNDERSTATED = 4.0
+
+
+class Projection(NamedTuple):
+    """Of k columns for each candidate, once the state has taken up all that it can of them.
+
+    With θ of each, the cost falls by 2 θᵀ `score` - θᵀ `information` θ, and the state's own step
+    by `steps` θ.
+    """
+
+    score: Float[np.ndarray, "candidates k"]
+    information: Float[np.ndarray, "candidates k k"]
+    steps: Float[np.ndarray, "unknowns k candidates"]
+
+    def best_gain(self) -> Float[np.ndarray, " candidates"]:
+        size = np.trace(self.information, axis1=1, axis2=2)[:, None, None]
+        damped = self.information + (1e-10 * size + 1e-30) * np.eye(self.score.shape[1])
+        return np.sum(self.score * np.linalg.solve(damped, self.score[..., None])[..., 0], axis=1)
+
+
+class Regression:
+    """The rows are the channels, and then each node's two inputs as they were a frame earlier.
+
+    Where that `is_vague`, it says only how large they are.
+
+    An outlier keeps just so much weight that explaining it gains what a spike costs.
+
+    Attributes:
+        by_current: Times a change of the ports' currents, its real part is that of the rows.
+        is_unseen: Channels for which that does not hold.
+        polar: Gives the change of the voltages from that of the angles and the magnitudes.
+    """
+
+    def __init__(self, run: Run, frame: int, is_vague: bool) -> None:
+        (network, memory), read, outcome = run.state, run.channels, run.outcome
+        grid, inputs, own = network.grid, network.inputs, np.arange(network.grid.nodes)
+        quantity = np.r_[read.meters.quantity, inputs.quantity.ravel()]
+        port, self.channels = np.r_[read.meters.port, own.repeat(2)], len(read.leader)
+        node, admittance = read.port_node[port], read.port_admittance[port]
+        is_kind = [quantity == name for name in ("p", "q", "v", "va", "i", "ia")]
+
+        def phasors(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            angle, magnitude = network.coordinates.polar(x)
+            voltage = magnitude * np.exp(1j * (angle + x[references(grid), 0]))
+            v, i = voltage[node], admittance @ voltage
+            s = v * i.conj()
+            values = [s.real, s.imag, np.abs(v), np.angle(v), np.abs(i), np.angle(i)]
+            return voltage, i, np.select(is_kind, values)
+
+        self.voltage, current, value = phasors(outcome.x[frame])
+        earlier = np.asarray(memory.belief.mean)[: grid.nodes]
+        if frame:
+            earlier = phasors(outcome.x[frame - 1])[2][self.channels :].reshape(-1, 2)
+        earlier, is_zero = np.where(inputs.is_fixed, 0, earlier), inputs.quantity == "va"
+        prior = inputs.step + np.sum((inputs.groups * earlier[..., None]) ** 2, axis=-1)
+        prior = np.where(inputs.is_fixed | is_vague, inputs.spread, prior)
+        stated = read.variance[frame] * outcome.scale[frame]
+        variance = np.r_[stated, np.where(is_zero, _ZERO_STD**2, prior).ravel()]
+        residual = np.r_[run.values[frame], earlier.ravel()] - value
+        residual -= (is_kind[3] | is_kind[5]) * 2 * np.pi * np.round(residual / (2 * np.pi))
+        residual[self.channels :][is_zero.ravel()] = 0
+
+        v, flows = self.voltage[node], np.abs(current) > 1e-9
+        inverse = flows / np.where(flows, current, 1)
+        unit = inverse * np.abs(current)
+        of_current = np.select(is_kind, [v.conj(), 1j * v.conj(), 0, 0, unit, -1j * inverse])
+        of_voltage = [current.conj(), -1j * current.conj(), np.abs(v) / v, -1j / v, 0, 0]
+        self.of_voltage = np.select(is_kind, of_voltage)
+        self.is_voltage = is_kind[2] | is_kind[3]
+        turns = [1j * self.voltage, self.voltage / np.abs(self.voltage)]
+        self.polar = sparse.hstack([sparse.diags_array(each) for each in turns], "csr")
+        by_voltage = one_each(self.of_voltage, node, grid.nodes)
+        self._jacobian = ((admittance * of_current[:, None] + by_voltage) @ self.polar).real.tocsr()
+
+        # A sum of currents within a node moves with the node's own, if it has all of its branches.
+        ports, sizes = grid.nodes + len(grid.ends), np.diff(read.port_admittance.indptr)
+        is_part = (port >= ports) & (sizes[port] != sizes[node])
+        self.by_current = one_each(of_current * ~is_part, np.where(port < ports, port, node), ports)
+        self.is_unseen = (is_part | ((is_kind[4] | is_kind[5]) & ~flows))[: self.channels]
+
+        floor = TIGHTEST**2 * self._jacobian.power(2).sum(axis=1) + 1e-30
+        self._residual = np.nan_to_num(residual)
+        variance = np.maximum(np.maximum(variance, floor), self._residual**2 / SPIKE)
+        self._weight = ~np.isnan(residual) / variance
+        self._weighted = sparse.csr_array((self._jacobian * self._weight[:, None]).T)
+        gain = self._weighted @ self._jacobian
+        gain += sparse.diags_array(1e-15 * gain.diagonal() + 1e-9)
+        options = {"SymmetricMode": True}
+        self.solve = splu(gain.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+        self.step = self.solve(self._weighted @ self._residual)
+        self._node, self._is_outlier = node, self._weight * self._residual**2 > 0.999 * SPIKE
+        self._residual -= self._jacobian @ self.step
+
+    @property
+    def rows(self) -> int:
+        return len(self._weight)
+
+    def understatement(self, is_near: Bool[np.ndarray, " nodes"]) -> float:
+        """The factor by which gains there are too small, since the state gave way to outliers."""
+        rows = self._is_outlier & is_near[self._node]
+        left = self._weight[rows] @ self._residual[rows] ** 2
+        return float(np.clip(SPIKE * rows.sum() / (left + 1e-9), 1, _MOST_UNDERSTATED))
+
+    def project(self, *columns: Complex[sparse.sparray, "rows candidates"]) -> Projection:
+        """Only the columns' real parts count."""
+        stacked, shape = sparse.hstack(columns, "csc").real, (len(columns), columns[0].shape[1])
+        steps = self.solve((self._weighted @ stacked).toarray("F"))
+        left = stacked.toarray("C") - self._jacobian @ steps
+        left *= np.sqrt(self._weight)[:, None]
+        score = (np.sqrt(self._weight) * self._residual) @ left
+        left = left.reshape(self.rows, *shape)
+        information = np.einsum("rac,rbc->cab", left, left)
+        return Projection(score.reshape(shape).T, information, steps.reshape(len(steps), *shape))
+
+
+def one_each(values: np.ndarray, column: np.ndarray, columns: int) -> sparse.csr_array:
+    """A matrix with one entry in each row."""
+    shape = len(values), columns
+    return sparse.csr_array((values, column, np.arange(len(values) + 1)), shape)

@@ -1,0 +1,136 @@
+"""From an alarm to the few changes that are worth running the filter for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from jdse.estimation.sparse.runner import Run
+from jdse.estimation.switching import busbars
+from jdse.estimation.switching.alarm import FAR, Alarm
+from jdse.estimation.switching.branches import branch_proposals
+from jdse.estimation.switching.candidates import Candidates
+from jdse.estimation.switching.changes import Found, Kind, Proposal
+from jdse.estimation.switching.evidence import SPIKE
+from jdse.estimation.switching.metering import Metering
+from jdse.estimation.switching.regression import Regression
+from jdse.estimation.switching.steps import step_proposals
+from jdse.estimation.switching.supply import supply_proposals
+from jdse.grid.network import DEAD, Grid
+from jdse.grid.switchgear.equipment import NONE
+
+# Of each family, the nearest candidates are screened: about this many divided by the rows.
+_WORK, _FEWEST, _MOST = 150_000, 24, 160
+# One frame must promise this share of the price, since later frames at most double the evidence.
+_PROMISE, _LASTING_PROMISE = 0.55, 0.42
+# The linear model is rough, so a proposal may trail the best by this much, and this share of it.
+_TRAIL, _TRAIL_SHARE = 10.0, 0.25
+# A line with this factor on its impedance is more likely open.
+_AS_IF_OPEN = 12.0
+_MOST_PROPOSALS, _MOST_COUPLERS = 5, 6
+
+
+def screen(
+    candidates: Candidates, metering: Metering, run: Run, alarm: Alarm, found: Found, is_first: bool
+) -> list[Proposal]:
+    """The best first."""
+    frame = run.recording.cut(slice(alarm.frame, alarm.frame + 1))
+    proposals = [*supply_proposals(candidates, metering, frame)]
+    # A misfit that has lasted has bent the loads of the frame before.
+    fit = Regression(run, alarm.frame, is_first or alarm.lasts)
+    # Meters on what is switched off have no row in the regression, and speak for closing it.
+    speaks = metering.is_dead & metering.reads_live(frame)[0]
+    is_far = np.abs(run.outcome.normalised[alarm.frame]) > FAR
+    speaks[run.channels.leader[fit.is_unseen & is_far]] = True
+    by_bus = np.bincount(metering.bus, speaks, len(candidates.grid.buses))
+    unseen = SPIKE * (candidates.moves.buses @ by_bus)
+    hops = dijkstra(candidates.links, indices=alarm.nodes, unweighted=True, min_only=True)
+    factor = fit.understatement(hops <= 1)
+    for each in _linear(candidates, metering, run, hops, found, fit, unseen / factor):
+        proposals.append(each._replace(gain=factor * each.gain))
+
+    promise = _LASTING_PROMISE if alarm.lasts else _PROMISE
+    promising = [each for each in proposals if each.gain > promise * each.price]
+    promising.sort(key=lambda each: each.price - each.gain)
+    couplers = set(candidates.moves.row[candidates.is_coupler].tolist())
+    of_couplers = [each for each in promising if _is_among(each, couplers)]
+    others = [each for each in promising if not _is_among(each, couplers)]
+    # A coupler's gain is an upper limit, which must not crowd out the others.
+    chosen = _leading(others, others)[:_MOST_PROPOSALS]
+    chosen += _switches_of(candidates, chosen[0]) if chosen else []
+    return chosen + _leading(of_couplers, promising)[:_MOST_COUPLERS]
+
+
+def refined(candidates: Candidates, run: Run, proposal: Proposal, found: Found) -> Proposal:
+    """A line's factor, fitted again in a run of one frame that has the proposed one."""
+    opens = candidates.is_branch & ~candidates.is_switch & (candidates.direction < 0)
+    move = np.flatnonzero(opens & (candidates.targets.branch == proposal.changes[0].place))
+    fit, unseen = Regression(run, 0, True), np.zeros(len(opens))
+    opened, best = branch_proposals(candidates, fit, move, unseen, found)
+    return opened if best.changes[0].value > _AS_IF_OPEN else best._replace(price=proposal.price)
+
+
+def is_switching(grid: Grid, proposal: Proposal, value: float) -> bool:
+    """Whether it opens (0) or closes (1) one branch or switch."""
+    (kind, row, new), targets = proposal.changes[0], grid.switchgear.targets
+    is_status = kind == Kind.POSITION and targets.tap[row] == targets.appliance[row] == NONE
+    return bool(is_status and new == value and len(proposal.changes) == 1)
+
+
+def _linear(
+    candidates: Candidates,
+    metering: Metering,
+    run: Run,
+    hops: np.ndarray,
+    found: Found,
+    fit: Regression,
+    unseen: np.ndarray,
+) -> Iterator[Proposal]:
+    distance, most = candidates.distance(hops), int(np.clip(_WORK // fit.rows, _FEWEST, _MOST))
+    distance[unseen > 0] = 0
+
+    def nearest(among: np.ndarray, distance: np.ndarray = distance) -> np.ndarray:
+        places = np.flatnonzero(among)
+        return places[np.argsort(distance[places], kind="stable")[:most]]
+
+    moves, closes = candidates.moves, candidates.direction > 0
+    steps = [nearest(candidates.has_terms & of) for of in (candidates.is_tap, candidates.is_shunt)]
+    if len(some := np.concatenate(steps)):
+        yield from step_proposals(candidates, fit, some, unseen)
+    branches = candidates.is_branch & candidates.has_terms
+    whole = nearest(branches & ~closes & (~candidates.is_switch | candidates.returns))
+    if len(some := np.r_[whole, nearest(branches & closes)]):
+        yield from branch_proposals(candidates, fit, some, unseen, found)
+
+    touches_dead = moves.buses @ (candidates.grid.buses["node"].to_numpy() == DEAD)
+    couplers = candidates.is_coupler & ~moves.keeps_nodes & ~touches_dead
+    if len(some := nearest(couplers & ~closes)):
+        yield from busbars.split_proposals(candidates, fit, some, metering.bus[run.channels.leader])
+    if len(some := nearest(couplers & closes)):
+        for proposal, move in zip(busbars.join_proposals(candidates, fit, some), some, strict=True):
+            yield proposal._replace(gain=proposal.gain + unseen[move])
+    if len(some := nearest(run.state.network.inputs.is_fixed[:, 0], hops)):
+        yield from busbars.load_proposals(candidates, fit, some)
+
+
+def _is_among(proposal: Proposal, rows: set[int]) -> bool:
+    return proposal.changes[0].kind == Kind.POSITION and proposal.changes[0].place in rows
+
+
+def _leading(some: list[Proposal], rivals: list[Proposal]) -> list[Proposal]:
+    if not rivals:
+        return []
+    least = (1 - _TRAIL_SHARE) * rivals[0].gain - rivals[0].price - _TRAIL
+    return [each for each in some if each.gain - each.price > least]
+
+
+def _switches_of(candidates: Candidates, proposal: Proposal) -> list[Proposal]:
+    """A branch that opens may hang from one end, which differs only by its charging."""
+    row, targets = proposal.changes[0].place, candidates.grid.switchgear.targets
+    if not is_switching(candidates.grid, proposal, 0) or targets.branch[row] == NONE:
+        return []
+    same = (candidates.targets.branch == targets.branch[row]) & (candidates.moves.row != row)
+    moves = np.flatnonzero(same & candidates.is_switch & (candidates.direction < 0))
+    return [
+        Proposal((candidates.change(int(m)),), proposal.gain, candidates.price[m]) for m in moves
+    ]

@@ -1,0 +1,123 @@
+"""A search as JSON and plain arrays, so that a saved stream carries on as if it had not stopped."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, replace
+from typing import Any
+
+import numpy as np
+
+from jdse.estimation.sparse.memory import resized
+from jdse.estimation.sparse.runner import FilterState
+from jdse.estimation.switching.alarm import WINDOW, Window
+from jdse.estimation.switching.changes import Event, Found, Kind
+from jdse.estimation.switching.evidence import Misfit
+from jdse.estimation.switching.ledger import Ledger
+from jdse.estimation.switching.rivals import Rival
+from jdse.estimation.switching.search import Search
+from jdse.grid.network import Grid
+from jdse.io.stream_file import arrays_of, plain_time, restored, time_from
+
+Arrays = Mapping[str, np.ndarray]
+
+
+class _Labels:
+    """Elements go by their names in the user's file, so the network may be read anew."""
+
+    def __init__(self, grid: Grid) -> None:
+        table, ends = (
+            grid.switchgear.table,
+            grid.switchgear.equipment.ends.drop_duplicates("branch"),
+        )
+        positions = table[["measurement_type", "element_type", "element"]].to_numpy(object).tolist()
+        labels = ends[["element_type", "element"]].to_numpy(object).tolist()
+        branches = dict(zip(ends["branch"].tolist(), labels, strict=True))
+        self._labels = {Kind.IMPEDANCE: branches, Kind.CHARGING: branches}
+        self._labels[Kind.POSITION] = dict(enumerate(positions))
+        self._labels[Kind.LOAD] = dict(enumerate([bus] for bus in grid.buses.index.tolist()))
+
+    def of(self, kind: Kind, place: int) -> list[Any]:
+        return [str(kind), self._labels[kind][place]]
+
+    def key(self, kind: str, label: list[Any]) -> tuple[Kind, int]:
+        labels = self._labels[Kind(kind)]
+        return Kind(kind), list(labels)[list(labels.values()).index(label)]
+
+
+def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """All but the told positions."""
+    labels, ledger, window = _Labels(search.grid), search.ledger, search.window
+
+    def listed(events: tuple[Event, ...]) -> list[list[Any]]:
+        return [
+            [labels.of(*e.key), *astuple(e)[2:5], plain_time(e.time), e.evidence, e.alternatives]
+            for e in events
+        ]
+
+    arrays = _memory(search, search.state, "") | {"far": window.far, "level": window.level}
+    rivals = []
+    for number, rival in enumerate(search.rivals):
+        figures = rival.price, rival.margin, rival.evidence
+        rivals.append([listed(rival.withdraws), listed(rival.adds), *map(float, figures)])
+        parts = {"own": rival.own, "against": rival.against, "spread": rival.spread}
+        arrays |= arrays_of({f"rival{number}": parts})
+        arrays |= _memory(search, rival.state, f"rival{number}.") if rival.state else {}
+    plain = {
+        "looks": search.looks,
+        "frames": [search.frames, search.changed_in],
+        "times": [plain_time(time) for time in window.times],
+        "told_in": [[labels.of(Kind.POSITION, row), at] for row, at in ledger.told_in.items()],
+        "found": [[labels.of(*key), value] for key, value in ledger.found.items()],
+        "events": listed(ledger.events),
+        "rivals": rivals,
+    }
+    return plain, arrays
+
+
+def restore(search: Search, plain: Mapping[str, Any], arrays: Arrays, told: np.ndarray) -> None:
+    """Raises KeyError, TypeError, IndexError or ValueError for what `stored` cannot have given."""
+    labels = _Labels(search.grid)
+
+    def events(rows: list[list[Any]]) -> tuple[Event, ...]:
+        return tuple(
+            Event(
+                *labels.key(*key), float(value), float(before), int(frame), time_from(time), *rest
+            )
+            for key, value, before, frame, time, *rest in rows
+        )
+
+    def state(found: Found, prefix: str) -> FilterState:
+        start = search.runner.start(search.networks.at(told, found))
+        if not search.runner.tracks:
+            return start
+        own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+        blank = resized(start.memory, len(start.memory.x), np.size(own.get("meters.last", ())))
+        return start._replace(memory=restored(blank, own))
+
+    found = {labels.key(*key): float(value) for key, value in plain.get("found", ())}
+    search.ledger, search.state = Ledger(told), state(found, "")
+    if not plain:
+        return
+    told_in = {labels.key(*key)[1]: int(at) for key, at in plain["told_in"]}
+    search.ledger = Ledger(told, told_in, found, events(plain["events"]))
+    search.looks, (search.frames, search.changed_in) = plain["looks"], map(int, plain["frames"])
+    search.window = Window(arrays["far"], arrays["level"], [*map(time_from, plain["times"])])
+    if search.window.far.ndim != 2 or {len(part) for part in search.window} != {WINDOW}:
+        raise KeyError("far")
+    for number, (withdraws, adds, price, margin, evidence) in enumerate(plain["rivals"]):
+        name = f"rival{number}"
+        meters = np.zeros(np.size(arrays[f"{name}.own.squares"]))
+        misfit = Misfit(meters, meters, np.zeros(()), np.zeros((), int))  # type: ignore[arg-type]
+        like = {"own": misfit, "against": misfit, "spread": np.zeros((len(search.grid.buses), 2))}
+        figures = {"margin": float(margin), "evidence": float(evidence)}
+        parts = restored({name: like}, arrays)[name]
+        rival = Rival(events(withdraws), events(adds), float(price), **figures, **parts)
+        if f"{name}.x" in arrays:
+            rival = replace(rival, state=state(rival.found(found, told), name + "."))
+        search.rivals += (rival,)
+
+
+def _memory(search: Search, state: FilterState, prefix: str) -> dict[str, np.ndarray]:
+    if not search.runner.tracks:
+        return {}
+    memory = resized(state.memory, state.network.grid.nodes, len(state.memory.meters.last))
+    return {prefix + name: array for name, array in arrays_of(memory).items()}

@@ -1,0 +1,58 @@
+"""Screening for a section that has lost its supply, or has it back, by which meters read 0."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from jdse.estimation.switching.candidates import Candidates
+from jdse.estimation.switching.changes import Proposal
+from jdse.estimation.switching.evidence import SPIKE
+from jdse.estimation.switching.metering import Metering
+from jdse.grid.network import DEAD, Role
+from jdse.grid.recording import Recording
+from jdse.grid.switchgear import graphs
+from jdse.grid.switchgear.topology import Topology
+
+# The loads of a section that is cut off vanish with it, which is evidence too.
+_LOST_LOAD = 16.0
+
+
+def supply_proposals(
+    candidates: Candidates, metering: Metering, frame: Recording
+) -> Iterator[Proposal]:
+    topology, moves = candidates.topology, candidates.moves
+    points, touched = len(topology.node), moves.buses.tocoo()
+    reads_live, reads_dead = metering.reads_live(frame)[0], metering.reads_dead(frame.values[0])
+    live, dead = (np.bincount(metering.bus, each, points) for each in (reads_live, reads_dead))
+    has_supply, gain = topology.node != DEAD, np.zeros(len(moves.row))
+
+    if np.any(live[~has_supply]):
+        section = graphs.components(points, topology.links[topology.joined])
+        votes = (np.bincount(section, live - dead)[section] * ~has_supply)[touched.col]
+        np.maximum.at(gain, touched.row, SPIKE * votes * (candidates.direction > 0)[touched.row])
+    # With no voltage anywhere it is a blackout, or the telemetry has failed.
+    if np.any(dead[has_supply]) and np.any(reads_live & metering.is_voltmeter):
+        votes, depth = _behind(topology, dead - live)
+        order = np.lexsort((depth[touched.col], touched.row))
+        last = order[np.diff(touched.row[order], append=-1) != 0]
+        move, votes = touched.row[last], votes[touched.col[last]]
+        cuts = (candidates.direction[move] < 0) & (votes > 0)
+        gain[move[cuts]] = SPIKE * votes[cuts] + _LOST_LOAD
+    for move in np.flatnonzero((gain > 0) & ~moves.keeps_nodes):
+        yield Proposal((candidates.change(int(move)),), gain[move], candidates.price[move])
+
+
+def _behind(topology: Topology, values: Float[np.ndarray, " points"]) -> tuple[np.ndarray, ...]:
+    """Summed over all that each point feeds, in a tree from the slacks; and the points' ranks."""
+    root, slacks = len(values), np.flatnonzero(topology.role == Role.SLACK)
+    start, end = np.r_[topology.links[topology.joined], np.c_[np.full(len(slacks), root), slacks]].T
+    links = sparse.csr_array((np.ones(len(start)), (start, end)), (root + 1, root + 1))
+    order, parent = breadth_first_order(links, root, directed=False)
+    total, rank = np.r_[values * (topology.node != DEAD), 0], np.full(root + 1, -1)
+    for point in order[:0:-1]:
+        total[parent[point]] += total[point]
+    rank[order] = np.arange(len(order))
+    return total, rank
