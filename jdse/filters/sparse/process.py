@@ -90,7 +90,19 @@ class Process(NamedTuple):
 
         noise = jax.tree.map(lambda a, b: jnp.r_[a.ravel(), b], own, common)
         is_real = information * noise.variance > 1e-9
-        test = ScoreTest(score, score * is_real, information * is_real)
-        noise = noise.learned(test, jnp.ones_like(elapsed), elapsed, params)
+        # Quiet loads say nothing of the set points, so the two kinds are not scaled together.
+        is_power = jnp.r_[
+            self.scales.ravel(), jnp.any(self.groups * self.scales[..., None], (0, 1))
+        ]
+        powers, others = (
+            noise.learned(
+                ScoreTest(score, score * kind, information * kind),
+                jnp.ones_like(elapsed),
+                elapsed,
+                params,
+            )
+            for kind in (is_real & is_power, is_real & ~is_power)
+        )
+        noise = jax.tree.map(lambda a, b: jnp.where(is_power, a, b), powers, others)
         own = jax.tree.map(lambda part: part[: -self.factors].reshape(-1, 2), noise)
         return own, jax.tree.map(lambda part: part[fresh], noise)
