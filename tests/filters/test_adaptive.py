@@ -16,6 +16,10 @@ def sense(level):
     return jnp.repeat(level, SENSORS)
 
 
+def sense_two(levels):
+    return jnp.repeat(levels, np.array([3, 57]))
+
+
 def noise():
     return np.random.default_rng(0).normal(size=(STEPS, SENSORS))
 
@@ -55,3 +59,22 @@ def test_its_gradient_matches_finite_differences():
 
     slope = (loss(1 + 1e-5)[0] - loss(1 - 1e-5)[0]) / 2e-5
     assert loss(1.0)[1] == pytest.approx(float(slope), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("outliers", "lasts", "expected"),
+    [(False, True, [12, 12]), (True, False, [0, 0]), (True, True, [0, 12])],
+    ids=["clean", "coincidence", "confirmed"],
+)
+def test_among_many_outliers_three_readings_that_agree_wait_for_the_next_frame(
+    outliers, lasts, expected
+):
+    """Three sensors read the first level, and 57 the second."""
+    filter = jdse.make_filter(NAME, sense_two)
+    readings = np.random.default_rng(2).normal(size=(42, 60))
+    readings[:, 3::4] *= 10 if outliers else 1
+    readings[:, :3] *= 0.5
+    readings[40 : 42 if lasts else 41, :3] += 12
+    _, track = run(filter, jdse.make_params(NAME, 1e-3, 1.0), filter.init([0, 0], 0.1), readings)
+    np.testing.assert_allclose(track.mean[40:, 0], expected, atol=1)
+    assert np.all(np.abs(track.mean[40:, 0] - 12 * lasts) < 2.5 * track.std[40:, 0])

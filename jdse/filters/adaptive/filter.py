@@ -15,7 +15,7 @@ from jdse.filters.adaptive.iterated import (
     change_of_coordinates,
     linearise_at,
 )
-from jdse.filters.adaptive.jumps import fit_with_jumps, posterior_cov, variance_factor
+from jdse.filters.adaptive.jumps import Jumps, fit_with_jumps, posterior_cov, select, variance_factor
 from jdse.filters.adaptive.process_noise import NoiseScale, ProcessNoise, ScoreTest
 from jdse.filters.arguments import as_gaussian
 from jdse.filters.compiling import full_precision
@@ -71,22 +71,24 @@ class AdaptiveFilter:
         self, params: Params, state: State, reading: Reading | Array, inputs: Any = None
     ) -> tuple[State, Info]:
         model, noise = self._predict(params, state, reading, inputs)
-        fit, jump_variance = _best_fit(model, noise, state.mean)
+        fit, jumps = _best_fit(model, noise, state.mean)
 
         linear, regression = fit.linearised, fit.linearised.regression
         _, weight = regression.weights(model.criterion(), fit.z)
         cov, chol = posterior_cov(regression, weight), regression.chol
-        test = ScoreTest.of(noise.directions @ linear.to_white, fit.z, cov)
+        directions = noise.directions @ linear.to_white
+        test = ScoreTest.of(directions, fit.z, cov)
+        cov += ProcessNoise(directions, jumps.doubtful).cov()
         scale = state.memory.volatility.learned(
             test, variance_factor(model, fit), model.frame.elapsed, model.params
         )
         belief = Gaussian(model.mean + fit.z @ chol, chol.T @ cov @ chol)
-        memory = Memory(belief, scale, noise.variance + jump_variance)
+        memory = Memory(belief, scale, noise.variance + jumps.taken)
         new = State(linear.state(fit.z), linear.to_state.T @ cov @ linear.to_state, memory)
 
         # A frame that cannot be fitted is reported as unconverged, and leaves the forecast.
         usable = (fit.linearisation_error < NEARLY_AGREED) & jnp.isfinite(jnp.trace(new.cov))
-        new = jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, _forecast(state, noise))
+        new = select(usable, new, _forecast(state, noise))
         residual = jnp.where(usable, regression.residual(fit.z), jnp.nan)
         info = Info(fit.iterations, fit.converged & usable, jnp.where(usable, weight, 0), residual)
         return new, info.masked(model.frame, new.mean)
@@ -146,7 +148,7 @@ def _forecast(state: State, noise: ProcessNoise) -> State:
 
 
 @jax.custom_jvp
-def _best_fit(model: FrameModel, noise: ProcessNoise, point: Array) -> tuple[Fit, Array]:
+def _best_fit(model: FrameModel, noise: ProcessNoise, point: Array) -> tuple[Fit, Jumps]:
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise_at, model, point))
     zero = jnp.zeros((), point.dtype)
     start = Fit(blank._replace(point=point), blank.at, zero, jnp.int32(0), jnp.bool_(False))
@@ -157,12 +159,12 @@ def _best_fit(model: FrameModel, noise: ProcessNoise, point: Array) -> tuple[Fit
 @full_precision
 def _best_fit_jvp(primals: tuple, tangents: tuple) -> tuple:
     """Derivatives hold the jumps and the point of linearisation fixed."""
-    fit, extra = jax.lax.stop_gradient(_best_fit(*primals))
+    fit, jumps = jax.lax.stop_gradient(_best_fit(*primals))
 
-    def found_again(model: FrameModel, noise: ProcessNoise) -> tuple[Fit, Array]:
-        linear = linearise_at(model.with_noise(noise.cov(extra)), fit.linearised.point)
+    def found_again(model: FrameModel, noise: ProcessNoise) -> tuple[Fit, Jumps]:
+        linear = linearise_at(model.with_noise(noise.cov(jumps.taken)), fit.linearised.point)
         z = fixed_point(_already_solved, linear.regression, model.criterion(), fit.z).z
-        return fit._replace(linearised=linear, z=z), extra
+        return fit._replace(linearised=linear, z=z), jumps
 
     return jax.jvp(found_again, primals[:2], tangents[:2])
 

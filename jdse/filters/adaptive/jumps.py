@@ -2,9 +2,10 @@
 
 A real jump gets good readings rejected. So the frame is fitted again almost without the forecast,
 and the readings that this fit accepts are tested for a shift along each direction of the noise.
+Where outliers are common enough to explain those readings too, the next frame decides.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,13 @@ from jdse.filters.adaptive.iterated import (
     FrameModel,
     iterated_fit,
 )
+from jdse.filters.adaptive.outliers import ContaminatedNormal
 from jdse.filters.adaptive.process_noise import ProcessNoise, ScoreTest
 from jdse.filters.regression.bfgs import Stop, anneal
 from jdse.filters.regression.linalg import inverse
 from jdse.filters.regression.whiten import Regression
+
+Tree = TypeVar("Tree")
 
 _MOST_ROUNDS = 12
 _SNAPSHOT_PRIOR_WEIGHT = 1e-4
@@ -30,6 +34,15 @@ _SNAPSHOT_WIDENING = 100.0
 _ALIKE = 0.02
 # What each jump must save in squared error, as a multiple of the threshold for proposing it.
 _PENALTY = 1.25
+# A jump's variance is (2 × size)². One in doubt lies 2 σ from the estimate, within easy reach.
+_DOUBTFUL_SHARE = 1 / 16
+
+
+class Jumps(NamedTuple):
+    """Each direction's extra variance: in the forecast, and in the estimate if still in doubt."""
+
+    taken: Float[Array, " directions"]
+    doubtful: Float[Array, " directions"]
 
 
 class _Search(NamedTuple):
@@ -39,10 +52,11 @@ class _Search(NamedTuple):
     jump_variance: Float[Array, " directions"]
     best_value: Float[Array, ""]
     best: tuple[Fit, Float[Array, " directions"]]
+    without_jumps: Fit
 
 
-def fit_with_jumps(model: FrameModel, noise: ProcessNoise, start: Fit) -> tuple[Fit, Array]:
-    """The best fit, and each direction's extra variance in it, by forward selection.
+def fit_with_jumps(model: FrameModel, noise: ProcessNoise, start: Fit) -> tuple[Fit, Jumps]:
+    """The best fit, and its jumps, by forward selection.
 
     `model.cov` lacks the process noise.
     """
@@ -52,16 +66,30 @@ def fit_with_jumps(model: FrameModel, noise: ProcessNoise, start: Fit) -> tuple[
         fit = iterated_fit(model.with_noise(noise.cov(extra)), search.last)
         value = _penalised_correntropy(model, noise, fit, extra)
         better = (value > search.best_value) | (search.rounds == 0)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (fit, extra), search.best)
+        best = select(better, (fit, extra), search.best)
+        without = select(search.rounds == 0, fit, search.without_jumps)
         size = _proposed_jumps(model, noise, fit)
         more = jnp.any(size != 0) & (search.rounds + 1 < _MOST_ROUNDS)
         value = jnp.maximum(value, search.best_value)
-        return _Search(search.rounds + 1, more, fit, extra + (2 * size) ** 2, value, best)
+        return _Search(search.rounds + 1, more, fit, extra + (2 * size) ** 2, value, best, without)
 
     none, worst = jnp.zeros_like(noise.variance), jnp.array(-jnp.inf, start.z.dtype)
-    first = _Search(jnp.int32(0), jnp.bool_(True), start, none, worst, (start, none))
+    first = _Search(jnp.int32(0), jnp.bool_(True), start, none, worst, (start, none), start)
     search = lax.while_loop(lambda search: search.more, one_round, first)
-    return search.best[0]._replace(iterations=search.last.iterations), search.best[1]
+    (fit, extra), without = search.best, search.without_jumps
+    in_doubt = lax.cond(
+        jnp.any(extra > 0),
+        lambda: _could_be_outliers(model, noise, fit, extra, without),
+        lambda: jnp.bool_(False),
+    )
+    fit, jumps = select(
+        in_doubt, (without, Jumps(none, _DOUBTFUL_SHARE * extra)), (fit, Jumps(extra, none))
+    )
+    return fit._replace(iterations=search.last.iterations), jumps
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def posterior_cov(regression: Regression, weight: Float[Array, " m"]) -> Float[Array, "n n"]:
@@ -84,6 +112,21 @@ def _penalised_correntropy(model: FrameModel, noise: ProcessNoise, fit: Fit, ext
     penalty = _PENALTY * model.params.jump**2 + jnp.log1p(extra / noise.variance)
     value = similarity.sum() - fit.z @ fit.z - jnp.where(extra > 0, penalty, 0).sum()
     return jnp.where(fit.linearisation_error < NEARLY_AGREED, value, -jnp.inf)
+
+
+def _could_be_outliers(
+    model: FrameModel, noise: ProcessNoise, fit: Fit, extra: Array, without: Fit
+) -> Bool[Array, ""]:
+    """Whether outliers, as common as the fit with jumps finds them, are the likelier cause.
+
+    This is a likelihood-ratio test. Jumps come together, so all share one penalty.
+    """
+    squared, squared_without = (f.linearised.regression.residual(f.z) ** 2 for f in (fit, without))
+    errors = ContaminatedNormal.fitted(squared, ~jnp.isnan(model.frame.value))
+    saved = 2 * jnp.sum(errors.log_density(squared) - errors.log_density(squared_without))
+    saved += without.z @ without.z - fit.z @ fit.z
+    penalty = _PENALTY * model.params.jump**2 + jnp.log1p(extra / noise.variance).sum()
+    return (saved < penalty) & (without.linearisation_error < NEARLY_AGREED)
 
 
 def _proposed_jumps(
