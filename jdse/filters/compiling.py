@@ -1,10 +1,12 @@
 """What jdse asks of XLA: full precision, and hints for a CPU that change no result."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Arguments = ParamSpec("Arguments")
@@ -18,10 +20,12 @@ _TESTED_OPTIONS = {
     # Each core has a task of its own, so handing parts of one to other threads only costs.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # XLA's matrix library is quick at products, but slow at the sums that it would also be given.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 COMPILER_OPTIONS: dict[str, Any] = _TESTED_OPTIONS if _IS_TESTED else {}
+_LONGEST_IN_KERNEL = 2000
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -35,26 +39,45 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return precise
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def computed_once(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function whose result is read often. XLA would compute it again for each reader."""
+    return as_one_kernel(function, *arguments)
+
+
+computed_once.defjvp(jax.jvp)
+
+
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function of plain array operations, without XLA's cost of dispatching each one.
 
     On a small grid that cost is larger than the arithmetic. The first result must be of floats.
     """
 
-    def using_every_argument(*arguments: Any) -> Result:
-        # XLA aborts on such a kernel if an argument is never read. It keeps a product with 0.0.
-        (first, *others), tree = jax.tree.flatten(function(*arguments))
-        read = sum(
-            leaf.ravel()[:1].any().astype(first.dtype) for leaf in jax.tree.leaves(arguments)
-        )
-        return jax.tree.unflatten(tree, [first + 0.0 * read, *others])
+    def using_every_argument(*arguments: Any) -> tuple[Result, Any]:
+        # XLA aborts on such a kernel if an argument is never read, or if its only result is large.
+        leaves = jax.tree.leaves(arguments)
+        return function(*arguments), sum(leaf.ravel()[:1].any().astype(int) for leaf in leaves)
 
     def hinted(*arguments: Any) -> Result:
-        (first, *others), tree = jax.tree.flatten(jax.jit(using_every_argument)(*arguments))
+        # A constant argument would be copied into the kernel, and so never be read.
+        result, read = jax.jit(using_every_argument)(*jax.lax.optimization_barrier(arguments))
+        (first, *others), tree = jax.tree.flatten(result)
         # The hint attaches to the call that made a value, so one value is enough.
         first = set_xla_metadata(first, inlineable="false", xla_cpu_small_call="true")
-        return jax.tree.unflatten(tree, [first, *others])
+        # XLA keeps a product with 0.0.
+        return jax.tree.unflatten(tree, [first + 0.0 * read.astype(first.dtype), *others])
 
-    if not _IS_TESTED:
-        return function(*arguments)
-    return jax.lax.platform_dependent(*arguments, cpu=hinted, default=function)
+    @custom_vmap
+    def alone(*arguments: Any) -> Result:
+        return jax.lax.platform_dependent(*arguments, cpu=hinted, default=function)
+
+    @alone.def_vmap
+    def in_a_batch(size: int, is_batched: list, *arguments: Any) -> tuple[Result, Any]:
+        axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
+        result = jax.vmap(function, axes, axis_size=size)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    # A batch or a long sum goes to XLA's matrix library, which such a kernel cannot call.
+    longest = max(max(np.shape(leaf), default=1) for leaf in jax.tree.leaves(arguments))
+    return (alone if _IS_TESTED and longest <= _LONGEST_IN_KERNEL else function)(*arguments)

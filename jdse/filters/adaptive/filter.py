@@ -15,7 +15,13 @@ from jdse.filters.adaptive.iterated import (
     change_of_coordinates,
     linearise_at,
 )
-from jdse.filters.adaptive.jumps import Jumps, fit_with_jumps, posterior_cov, select, variance_factor
+from jdse.filters.adaptive.jumps import (
+    Jumps,
+    fit_with_jumps,
+    posterior_cov,
+    select,
+    variance_factor,
+)
 from jdse.filters.adaptive.process_noise import NoiseScale, ProcessNoise, ScoreTest
 from jdse.filters.arguments import as_gaussian
 from jdse.filters.compiling import full_precision

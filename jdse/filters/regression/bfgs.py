@@ -1,12 +1,13 @@
 """Maximising the correntropy by the quasi-Newton method BFGS. No iteration goes downhill."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jdse.filters.compiling import as_one_kernel
+from jdse.filters.compiling import Result, as_one_kernel
 from jdse.filters.kernels import Criterion, cauchy, gaussian
 from jdse.filters.regression.whiten import Regression
 
@@ -69,25 +70,46 @@ def anneal(
     This is graduated non-convexity (Blake and Zisserman, 1987). The kernels narrow geometrically
     in `stages` rough solves, before the last at their own width. All share `stop.max_iter`.
     """
+    regression = regression._replace(linearisation_residual=None)
+    arguments = regression, criterion, preconditioner, stop, start, widening, jnp.int32(stages)
+    return compiled_as_one(criterion, _anneal, *arguments)
 
+
+def compiled_as_one(
+    criterion: Criterion, function: Callable[..., Result], *arguments: Any
+) -> Result:
+    """Call a function as one XLA kernel, unless a user's own operations might forbid that."""
+    is_own = criterion.readings.kernel in (cauchy, gaussian)
+    return as_one_kernel(function, *arguments) if is_own else function(*arguments)
+
+
+def _anneal(
+    regression: Regression,
+    criterion: Criterion,
+    preconditioner: Array,
+    stop: Stop,
+    start: Array,
+    widening: ArrayLike,
+    stages: Array,
+) -> Solution:
     def stage(number: Array, last: Solution) -> Solution:
         left = ((stages - number) / jnp.maximum(stages, 1)).astype(start.dtype)
-        scale = regression.kernel_scale * jnp.exp(-left * jnp.log(widening))
         is_rough = number < stages
+        scale = lax.cond(
+            is_rough,
+            lambda: regression.kernel_scale * jnp.exp(-left * jnp.log(widening)),
+            lambda: regression.kernel_scale,
+        )
         limits = Stop(
-            stop.max_iter - (stages - number) * (stop.max_iter // (stages + 1)),  # type: ignore[operator]
+            stop.max_iter - (stages - number) * (stop.max_iter // (stages + 1)),
             jnp.where(is_rough, _ROUGH_TOLERANCE, stop.in_sigmas),
             None if stop.in_state is None else jnp.where(is_rough, jnp.inf, stop.in_state),
         )
         resumed = last._replace(converged=jnp.bool_(False))
-        arguments = regression._replace(kernel_scale=scale), criterion, preconditioner, limits
-        if criterion.readings.kernel not in (cauchy, gaussian):
-            # A user's kernel may hold operations that cannot be compiled as one.
-            return maximise(*arguments, resumed)
-        return as_one_kernel(maximise, *arguments, resumed)
+        widened = regression._replace(kernel_scale=scale)
+        return maximise(widened, criterion, preconditioner, limits, resumed)
 
-    regression = regression._replace(linearisation_residual=None)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(stages) + 1, stage, Solution.at(start))
+    return lax.fori_loop(jnp.int32(0), stages + 1, stage, Solution.at(start))
 
 
 def maximise(

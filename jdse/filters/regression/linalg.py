@@ -37,20 +37,25 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def forward_solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """chol⁻ᵀ right, so that resultᵀ result is rightᵀ matrix⁻¹ right."""
     if len(matrix) > _LARGEST_SMALL:
-        return _solve_with_lapack(matrix, right)
-    return lax.platform_dependent(matrix, right, cpu=_solve_by_rows, default=_solve_with_lapack)
+        return _forward_by_lapack(matrix, right)
+    return lax.platform_dependent(matrix, right, cpu=_forward_by_rows, default=_forward_by_lapack)
 
 
 @forward_solve.defjvp
 @full_precision
 def _forward_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    return jax.jvp(_solve_with_lapack, primals, tangents)
+    return jax.jvp(_forward_by_lapack, primals, tangents)
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """matrix⁻¹ right, for a positive definite matrix."""
     if len(matrix) <= _LARGEST_SMALL:
         return inverse(matrix) @ right
+    return solve_by_lapack(matrix, right)
+
+
+def solve_by_lapack(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """`solve`, slower for a small matrix but quicker to compile."""
     lower = cholesky(matrix).T
     half = lax.linalg.triangular_solve(lower, right.T, lower=True, transpose_a=True)
     return lax.linalg.triangular_solve(lower, half, lower=True).T
@@ -69,12 +74,12 @@ def _definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.where(jnp.eye(len(matrix), dtype=bool), lifted, matrix)
 
 
-def _solve_with_lapack(matrix: Array, right: Array) -> Array:
+def _forward_by_lapack(matrix: Array, right: Array) -> Array:
     # Transposed, since LAPACK's arrays run by columns.
     return lax.linalg.triangular_solve(cholesky(matrix).T, right.T, lower=True, transpose_a=True).T
 
 
-def _solve_by_rows(matrix: Array, right: Array) -> Array:
+def _forward_by_rows(matrix: Array, right: Array) -> Array:
     """Factor [matrix, right] row by row, which leaves [chol, chol⁻ᵀ right]."""
     order, columns = right.shape
     padding = jnp.zeros((order, -(order + columns) % VECTOR_LANES), matrix.dtype)

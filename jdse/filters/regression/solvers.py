@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jdse.filters.compiling import full_precision
 from jdse.filters.kernels import Criterion
-from jdse.filters.regression.bfgs import Solution, Stop, anneal
-from jdse.filters.regression.linalg import diagonal, inverse
+from jdse.filters.regression.bfgs import Solution, Stop, anneal, compiled_as_one
+from jdse.filters.regression.linalg import diagonal, solve_by_lapack
 from jdse.filters.regression.whiten import Regression
 
 Solver = Callable[[Regression, Criterion, ArrayLike, ArrayLike], Solution]
@@ -55,30 +55,36 @@ def quasi_newton(
     The kernels measure a reading against its own σ. From a vague forecast a sound reading lies
     many of those away, so its kernel starts as wide as its innovation's variance.
     """
-    forecast, chol, start = (
-        regression.forecast,
-        regression.chol,
-        jnp.zeros_like(regression.forecast),
+    regression = regression._replace(linearisation_residual=None)
+    jacobi, is_vague, weight, widening, stages, in_state = compiled_as_one(
+        criterion, _starting_values, regression, criterion, tol
     )
-    variance = regression.forecast_variance()
-    is_vague = _is_vague(variance)
-    is_explained = regression.squared(regression.innovation) < _GATE**2 * (1 + variance)
+    start = jnp.zeros_like(regression.forecast)
+
+    def factorised(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        information = regression.information(criterion.prior.weight(start), carry[0] * weight)
+        return ~carry[0], solve_by_lapack(information, diagonal(start + 1))
+
+    # A loop of no or one pass, since under `vmap` a `cond` would always factorise.
+    _, preconditioner = lax.while_loop(lambda carry: carry[0], factorised, (is_vague, jacobi))
+    stop = Stop(max_iter, (tol * _SIGMAS_PER_TOL) ** 2, in_state)
+    return anneal(regression, criterion, preconditioner, stop, start, widening, stages)
+
+
+def _starting_values(regression: Regression, criterion: Criterion, tol: Array) -> tuple[Array, ...]:
+    """Jacobi's preconditioner, the first weights, how to anneal, and the step at which to stop."""
+    forecast, chol, variance = regression.forecast, regression.chol, regression.forecast_variance()
+    is_vague, squared = _is_vague(variance), regression.squared(regression.innovation)
+    is_explained = squared < _GATE**2 * (1 + variance)
     widening = jnp.where(is_vague & is_explained & (regression.kernel_scale > 0), 1 + variance, 1)
     stages = jnp.ceil(jnp.log10(jnp.nan_to_num(widening.max()))).astype(jnp.int32)
 
-    prior_weight = criterion.prior.weight(start)
-    weight = criterion.readings.weight(regression.squared(regression.innovation) / widening)
-    jacobi = diagonal(1 / (prior_weight + jnp.sum(regression.jacobian**2 * weight, axis=1)))
-    # A loop of no or one pass, since under `vmap` a `cond` would always factorise.
-    _, preconditioner = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (~carry[0], inverse(regression.information(prior_weight, carry[0] * weight))),
-        (is_vague, jacobi),
-    )
+    prior_weight = criterion.prior.weight(jnp.zeros_like(forecast))
+    weight = criterion.readings.weight(squared / widening)
+    jacobi = diagonal(1 / (prior_weight + regression.jacobian**2 @ weight))
     # Eq. 43. The forecast's spread gives a scale to a state that lies at the origin.
     in_state = tol**2 * (forecast @ forecast + chol[0] @ chol[0])
-    stop = Stop(max_iter, (tol * _SIGMAS_PER_TOL) ** 2, in_state)
-    return anneal(regression, criterion, preconditioner, stop, start, widening, stages)
+    return jacobi, is_vague, weight, widening, stages, in_state
 
 
 def _is_vague(variance: Float[Array, " m"]) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdse.filters.compiling import computed_once
 from jdse.filters.kernels import Criterion
 from jdse.filters.regression.linalg import cholesky, diagonal, forward_solve, gram, solve
 from jdse.filters.regression.linearise import Linear
@@ -51,7 +52,7 @@ class Regression(NamedTuple):
 
     def forecast_variance(self) -> Float[Array, " m"]:
         """The variance of each reading's forecast, as a multiple of the reading's own."""
-        return jnp.sum(self.jacobian**2, axis=0)
+        return jnp.ones_like(self.forecast) @ self.jacobian**2
 
     def log_density(self) -> Float[Array, ""]:
         """log N(y; ŷ, S) over the readings present.
@@ -80,15 +81,17 @@ def whiten(forecast: Array, chol: Array, linear: Linear, frame: Reading) -> Regr
     )
     if cov.ndim < 2:
         whitener = jnp.where(present, lax.rsqrt(jnp.where(present, cov + floor, 1)), 0)
+        jacobian = computed_once(jnp.multiply, linear.jacobian, whitener)
     else:
         identity = jnp.eye(len(cov), dtype=cov.dtype)
         cov = jnp.where(jnp.outer(present, present), (cov + cov.T) / 2 + diagonal(floor), identity)
         whitener = forward_solve(cov, identity).T * present
+        jacobian = linear.jacobian @ whitener
     unexplained = linear.linearisation_residual
     return Regression(
         forecast,
         chol,
-        _whitened(linear.jacobian, whitener),
+        jacobian,
         None if unexplained is None else _whitened(unexplained, whitener),
         _whitened_errors(frame.value - linear.value, whitener),
         (~exact).astype(cov.dtype),
