@@ -11,7 +11,18 @@ from benchmarks.isolation import isolated
 from benchmarks.plan import Plan
 from benchmarks.report import write, write_section
 
-SECTIONS = ("filters", "efficiency", "recordings", "length", "growth", "year", "startup", "solvers")
+SECTIONS = (
+    "step",
+    "batch",
+    "filters",
+    "efficiency",
+    "recordings",
+    "length",
+    "growth",
+    "year",
+    "startup",
+    "solvers",
+)
 _COUNT = click.IntRange(min=1)
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
@@ -23,7 +34,7 @@ _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=
 @click.option("--device", type=click.Choice(["cpu", "gpu"]), help="Else a GPU if there is one.")
 @click.option("--rounds", type=_COUNT, default=3, help="Times are medians over this many.")
 @click.option("--grid", "grids", multiple=True, help="In place of a section's own. Repeatable.")
-@click.option("--runs", type=_COUNT, help="For the sections filters, efficiency and solvers.")
+@click.option("--runs", type=_COUNT, help="For the sections that simulate.")
 @click.option("--frames", type=_COUNT, help="For the sections recordings and length.")
 @click.option("--pandapower/--no-pandapower", default=True, help="The slowest peer in recordings.")
 @click.option("--against", type=_FOLDER, help="Another checkout of jdse, for year and startup.")

@@ -18,6 +18,9 @@ from jdse.simulation.montecarlo import Experiment
 from jdse.simulation.sampling import Run
 
 SEED, START_VARIANCE = 0, 1e-4
+SMALL_GRID = 30
+# The wide kernels are about what tuning finds.
+KERNELS = {"Table II": {}, "σ = 35": {"sigma1": 35, "sigma2": 35}}
 
 
 def prepare(grid: Grid, steps: int, machine: Machine, scenario: int = 1) -> Experiment:

@@ -1,4 +1,4 @@
-"""The NumPy reference and filterpy's UKF. Results are the means, by run and step."""
+"""The NumPy reference and filterpy's UKF. Results are by run and step."""
 
 from collections.abc import Callable
 
@@ -13,16 +13,19 @@ from jdse.reference.transforms import Holt
 OneRun = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def reference_ckmmc(sample: Sample) -> tuple[str, Contender]:
+def reference_ckmmc(sample: Sample, solver: str) -> Contender:
+    """On one thread. The result is the number of iterations."""
     P, Q, R = sample.covariances()
 
     def one_run(start: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        return reference.run("ckmmc-ukf", sample.measure, start, P, readings, Q, np.diag(R)).mean
+        model = sample.measure, start, P, readings, Q, np.diag(R)
+        return reference.run("ckmmc-ukf", *model, solver=solver).iterations
 
-    return "NumPy reference, `pinv`, one thread", _over_runs(one_run, sample, threads=1)
+    return _over_runs(one_run, sample, threads=1)
 
 
 def filterpy_ukf(sample: Sample, cores: int) -> tuple[str, Contender]:
+    """The result is the means."""
     P, Q, R = sample.covariances()
     paper = reference.Coefficients()
 

@@ -5,7 +5,7 @@ from itertools import product
 
 from benchmarks.plan import Plan
 from benchmarks.report import pair, table
-from benchmarks.simulated import prepare, simulating
+from benchmarks.simulated import KERNELS, prepare, simulating
 from jdse.grid.network import Grid
 from jdse.io.networks import load_grid
 from jdse.runtime.devices import Machine, computing
@@ -15,7 +15,6 @@ _ABOUT = """\
 `ckmmc-ukf` on the same noise with both solvers, each timed once. The wide kernels are about what \
 tuning finds. The change is that of `auto` over `pinv`, with a paired 95 % interval."""
 _HEADER = ("scenario", "kernels", "ARMSE, `pinv`", "ARMSE, `auto`", "change, %")
-_KERNELS = {"Table II": {}, "σ = 35": {"sigma1": 35, "sigma2": 35}}
 
 
 def report(plan: Plan) -> Iterator[str]:
@@ -30,7 +29,7 @@ def report(plan: Plan) -> Iterator[str]:
 
 
 def _rows(grid: Grid, runs: int, steps: int, machine: Machine) -> Iterator[tuple[object, ...]]:
-    for scenario, (kernels, widths) in product((1, 2, 3), _KERNELS.items()):
+    for scenario, (kernels, widths) in product((1, 2, 3), KERNELS.items()):
         experiment = prepare(grid, steps, machine, scenario)
         laps = [
             simulating(experiment, "ckmmc-ukf", runs, solver=solver, **widths)()

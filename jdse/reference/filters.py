@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jdse.errors import unknown
+from jdse.reference import quasi_newton
+from jdse.reference.kernels import Cauchy, Gaussian
 from jdse.reference.transforms import Extended, Function, Holt, Unscented
 
 _TABLE_II = {"ekf": (), "ukf": (), "mcc-ukf": (5.0,), "ckmc-ukf": (1.8,), "ckmmc-ukf": (1.5, 1.5)}
@@ -42,15 +44,21 @@ def run(
     R: np.ndarray,
     transition: Function | None = None,
     coefficients: Coefficients | None = None,
+    solver: str = "pinv",
 ) -> Estimates:
     """Filter a row of readings per step, from the start `x` with covariance `P`.
 
     `measure` and `transition` take a matrix with a state in each row; Holt's forecast is the
     default transition. `P` and `Q` are matrices, and `R` holds each reading's variance.
+    `solver` is `pinv` for Algorithm 1 as printed, or `auto` for the JAX filters' default.
     """
     if name not in _TABLE_II:
         raise unknown("filter", name, _TABLE_II)
+    if solver not in ("auto", "pinv"):
+        raise unknown("solver", solver, ("auto", "pinv"))
     c = coefficients or Coefficients()
+    if solver == "auto" and _TABLE_II[name]:
+        return _run_auto(name, measure, x, P, readings, Q, R, transition, c)
     transform = Extended if name == "ekf" else Unscented
     holt = Holt(x, c.holt_level, c.holt_trend)
     steps = []
@@ -72,6 +80,38 @@ def run(
     return Estimates(*map(np.array, zip(*steps, strict=True)))
 
 
+def _run_auto(
+    name: str,
+    measure: Function,
+    x: np.ndarray,
+    P: np.ndarray,
+    readings: np.ndarray,
+    Q: np.ndarray,
+    R: np.ndarray,
+    transition: Function | None,
+    c: Coefficients,
+) -> Estimates:
+    kernel = (Gaussian if name == "mcc-ukf" else Cauchy)(*_widths_and_mixture(name, c))
+    holt, steps = Holt(x, c.holt_level, c.holt_trend), []
+    for y in readings:
+        if transition is None:
+            forecast, P = holt(x), holt.slope**2 * P + Q
+            holt.remember(x)
+        else:
+            moved = Unscented(transition, x, P, c.alpha, c.beta)
+            forecast, P = moved.mean, moved.cov() + Q
+        x, P, iterations = quasi_newton.update(
+            measure, forecast, P, y, R, kernel, c.alpha, c.tol, c.max_iter
+        )
+        steps.append((x, np.sqrt(P.diagonal()), iterations))
+    return Estimates(*map(np.array, zip(*steps, strict=True)))
+
+
+def _widths_and_mixture(name: str, c: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+    sigma = np.array(_TABLE_II[name] if c.widths is None else c.widths, float)
+    return sigma, np.full(len(sigma), 1 / len(sigma)) if c.mixture is None else np.array(c.mixture)
+
+
 def _correntropy_update(
     name: str,
     forecast: np.ndarray,
@@ -86,8 +126,8 @@ def _correntropy_update(
     BP_inverse, BR_inverse = np.linalg.inv(np.linalg.cholesky(P)), 1 / np.sqrt(R)  # Eq. 25
     L = np.concatenate([BP_inverse @ forecast, BR_inverse * (innovation + U @ forecast)])  # Eq. 27
     D = np.vstack([BP_inverse, BR_inverse[:, None] * U])  # Eq. 28
-    sigma = np.array(_TABLE_II[name] if c.widths is None else c.widths)[:, None]
-    delta = np.full(len(sigma), 1 / len(sigma)) if c.mixture is None else np.array(c.mixture)
+    widths, delta = _widths_and_mixture(name, c)
+    sigma = widths[:, None]
 
     x, iterations, settled = forecast, 0, False
     while not settled and iterations < c.max_iter:

@@ -64,6 +64,11 @@ class Holt:
         level, trend = self._smooth(x)
         return level + trend  # Eq. 2
 
+    @property
+    def slope(self) -> float:
+        """Eq. 2 is linear in the state, and this is its derivative."""
+        return self._upsilon * (1 + self._theta)
+
     def remember(self, x: np.ndarray) -> None:
         self._level, self._trend = self._smooth(x)
 

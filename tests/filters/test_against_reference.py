@@ -17,7 +17,7 @@ Q, R, P0 = 1e-5, 1e-2, 1e-4
 PAPER_FILTERS = ["ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"]
 
 
-def both(name, solver, settings, coefficients, network="ieee14", steps=8):
+def both(name, solver, settings, coefficients, network="ieee14", steps=8, theirs="pinv", p0=P0):
     grid = load_grid(network)
     meters, start = paper_meters(grid), start_state(grid)
     read = reference.power_readings(grid, meters)
@@ -29,12 +29,10 @@ def both(name, solver, settings, coefficients, network="ieee14", steps=8):
 
     filter = jdse.make_filter(name, measurement_function(grid, meters), solver=solver)
     params = jdse.make_params(name, Q, R, **settings)
-    _, ours = jax.jit(jdse.run_filter)(filter, params, filter.init(start, P0), readings)
+    _, ours = jax.jit(jdse.run_filter)(filter, params, filter.init(start, p0), readings)
     variances = np.full(shape[1], R)
-    theirs = reference.run(
-        name, read, start, P0 * identity, readings, Q * identity, variances, None, coefficients
-    )
-    return ours, theirs
+    model = read, start, p0 * identity, readings, Q * identity, variances
+    return ours, reference.run(name, *model, None, coefficients, theirs)
 
 
 @pytest.mark.parametrize("name", PAPER_FILTERS)
@@ -43,6 +41,15 @@ def test_each_filter_follows_the_reference_iterate_for_iterate(name):
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
     np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
     np.testing.assert_array_equal(ours.info.iterations, theirs.iterations)
+
+
+@pytest.mark.parametrize("name", ["mcc-ukf", "ckmmc-ukf"])
+@pytest.mark.parametrize("p0", [P0, 0.1], ids=["near", "vague"])
+def test_the_fast_solver_follows_its_numpy_twin_iterate_for_iterate(name, p0):
+    ours, theirs = both(name, "auto", {}, None, theirs="auto", p0=p0)
+    np.testing.assert_array_equal(ours.info.iterations, theirs.iterations)
+    np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-7)
+    np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-5)
 
 
 @pytest.mark.parametrize("network", ["ieee14", "ieee30"])

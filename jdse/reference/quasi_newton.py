@@ -1,0 +1,145 @@
+"""The solver `auto` in NumPy: the JAX filters' algorithm, with BLAS and LAPACK called directly.
+
+The state is forecast + z @ chol. The errors of the forecast and of the readings, in σ, form one
+vector: target - z @ design.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from jdse.reference.kernels import Kernel
+from jdse.reference.transforms import Function
+
+_TRUST_RADIUS, _LEAST_CURVATURE, _MOST_SELF_SCALING = 0.3, 0.2, 1.3
+_VAGUE, _GATE, _ROUGH_TOLERANCE, _SIGMAS_PER_TOL = 10.0, 5.0, 0.1, 3e4
+_TINY, _LEAST_PRIOR_WEIGHT = np.finfo(float).tiny, np.finfo(float).eps ** 0.5
+
+
+def update(
+    measure: Function,
+    forecast: np.ndarray,
+    P: np.ndarray,
+    y: np.ndarray,
+    R: np.ndarray,
+    kernel: Kernel,
+    alpha: float,
+    tol: float,
+    max_iter: int,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The estimate, its covariance (Eq. 44), and the number of iterations."""
+    n, chol = len(forecast), np.linalg.cholesky(P).T
+    spread = alpha * math.sqrt(n)
+    offsets = spread * chol
+    images = measure(np.vstack([forecast + offsets, forecast - offsets, forecast]))
+    y_hat = images[-1] + (images[:-1].mean(axis=0) - images[-1]) / alpha**2
+    whitener = np.where(np.isnan(y), 0, R**-0.5)
+    design = np.hstack([np.eye(n), (images[:n] - images[n:-1]) * (whitener * (0.5 / spread))])
+    target = np.concatenate([np.zeros(n), np.nan_to_num(y - y_hat) * whitener])
+
+    in_state = tol**2 * (forecast @ forecast + chol[0] @ chol[0])  # Eq. 43
+    z, iterations = _anneal(design, target, kernel, chol, tol, in_state, max_iter)
+
+    weight = kernel.weight_and_curvature((target - z @ design) ** 2)[0]
+    weight[:n] += _LEAST_PRIOR_WEIGHT
+    information, noise = (_normal_matrix(design, w) for w in (weight, weight**2))
+    response = lapack.dposv(information, chol)[1]
+    return forecast + z @ chol, response.T @ (noise @ response), iterations
+
+
+def _normal_matrix(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    n = len(design)
+    scaled = design[:, n:] * np.sqrt(weight[n:])
+    normal = scaled @ scaled.T  # NumPy sees the symmetry, and does half the work.
+    normal.flat[:: n + 1] += weight[:n]
+    return normal
+
+
+def _anneal(
+    design: np.ndarray,
+    target: np.ndarray,
+    kernel: Kernel,
+    chol: np.ndarray,
+    tol: float,
+    in_state: float,
+    max_iter: int,
+) -> tuple[np.ndarray, int]:
+    """From a vague forecast, the readings' kernels start wide and narrow in stages."""
+    n, squares = len(design), design * design
+    variance, widening = squares[:, n:].sum(axis=0), np.ones_like(target)
+    is_vague = 2 * np.sum(variance > 1) >= np.sum(variance > 0) or variance.max() > _VAGUE**2
+    if is_vague:
+        widening[n:] += variance * (target[n:] ** 2 < _GATE**2 * (1 + variance))
+    weight = kernel.weight_and_curvature(target**2 / widening)[0]
+    first = (
+        np.linalg.inv(_normal_matrix(design, weight))
+        if is_vague
+        else np.diag(1 / (squares @ weight))
+    )
+
+    z, done, stages = np.zeros(n), 0, math.ceil(math.log10(widening.max()))
+    for left in range(stages, 0, -1):
+        scale = widening ** (-0.5 * left / stages)
+        limit = max_iter - left * (max_iter // (stages + 1)) - done
+        z, used = _bfgs(design, target, kernel, scale, first, z, limit, _ROUGH_TOLERANCE)
+        done += used
+    limits = max_iter - done, (tol * _SIGMAS_PER_TOL) ** 2, (chol, in_state)
+    z, used = _bfgs(design, target, kernel, None, first, z, *limits)
+    return z, done + used
+
+
+def _bfgs(
+    design: np.ndarray,
+    target: np.ndarray,
+    kernel: Kernel,
+    scale: np.ndarray | None,
+    preconditioner: np.ndarray,
+    z: np.ndarray,
+    max_iter: int,
+    in_sigmas: float,
+    in_state: tuple[np.ndarray, float] | None = None,
+) -> tuple[np.ndarray, int]:
+    """Self-scaling BFGS. The inverse Hessian is `size` times the upper triangle of `matrix`."""
+
+    def squared(errors: np.ndarray) -> np.ndarray:
+        return np.square(errors if scale is None else scale * errors)
+
+    def gains(after: np.ndarray, before: np.ndarray) -> bool:
+        change = kernel.similarity(squared(after)) - kernel.similarity(squared(before))
+        return (change.sum() if scale is None else change @ scale**-2) > 0
+
+    n, errors = len(z), target - z @ design
+    matrix, size = np.array(preconditioner, order="F"), 1.0
+    step = last_gradient = direction = np.zeros(n)
+    least_curvature = 0.0
+    for iteration in range(1, max_iter + 1):
+        weight, curvature = kernel.weight_and_curvature(squared(errors))
+        gradient = design @ (weight * errors)  # Eq. 32
+        uphill, y = blas.dsymv(size, matrix, gradient), last_gradient - gradient
+        met = step @ y
+        if met > least_curvature:
+            mapped = direction - uphill
+            expected = y @ mapped
+            scaling = min(max(met / expected, 1), _MOST_SELF_SCALING)
+            u = (1 + scaling * expected / met) / (2 * met) * step - scaling / met * mapped
+            size *= scaling
+            matrix = blas.dsyr2(1 / size, u, step, a=matrix, overwrite_a=True)
+            uphill = blas.dsymv(size, matrix, gradient)
+        direction, last_gradient = uphill, gradient
+
+        effect = direction @ design
+        squares = effect * effect
+        rise, bound, newton = gradient @ direction, weight @ squares + _TINY, curvature @ squares
+        length = rise / max(newton, bound / 2)
+        bold = min(rise / max(newton, bound / 1e3), _TRUST_RADIUS / math.sqrt(bound))
+        if bold > length and gains(errors - bold * effect, errors):
+            length = bold
+        step, least_curvature = length * direction, _LEAST_CURVATURE * length**2 * bound
+        z, errors = z + step, errors - length * effect
+
+        if length**2 * squares[n:].sum() <= in_sigmas and (
+            in_state is None or (move := step @ in_state[0]) @ move <= in_state[1]
+        ):
+            return z, iteration
+    return z, max(max_iter, 0)
