@@ -27,7 +27,7 @@ DEFAULTS: dict[str, Settings] = {
     "ckmc-ukf": _UNSCENTED | {"sigma1": 1.8} | _FIXED_POINT | _HOLT,
     "ckmmc-ukf": _UNSCENTED | {"sigma1": 1.5, "sigma2": 1.5} | _FIXED_POINT | _HOLT,
     "adaptive-ckmmc": {"sigma1": 16.0, "sigma2": 60.0, "tol": 1e-6, "max_iter": 100} | _LEARNING,
-    "sparse-ckmmc": {"sigma1": 32.0, "sigma2": 120.0, "tol": 0.01, "max_iter": 40}
+    "sparse-ckmmc": {"sigma1": 64.0, "sigma2": 240.0, "tol": 0.01, "max_iter": 40}
     | (_LEARNING | {"jump": 3.0}),
     "wls": {"tol": 1e-9, "max_iter": 100, "zero_injections": 1},
 }

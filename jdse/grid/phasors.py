@@ -160,10 +160,13 @@ class Phasors:
         """Each site's quantity, and its derivatives by the unknowns of each term's node."""
         site, term = self.site, self.term
         angle, magnitude = self.coordinates.polar(x)
-        voltage = jax.lax.complex(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
+        # Left to itself, XLA would work out a node's sines again for each term that gathers them.
+        voltage, zeros, inverse = jax.lax.optimization_barrier(
+            (_phasor(magnitude, angle), _phasor(1.0, x[:, 0]), 1 / magnitude)
+        )
         summand = term.admittance * _take(voltage, term.node)
         total = _summed(summand, term.site, self.sites)
-        zero = _take(jax.lax.complex(jnp.cos(x[:, 0]), jnp.sin(x[:, 0])), site.reference)
+        zero = _take(zeros, site.reference)
         factor = jnp.where(
             site.is_power, _take(voltage, site.node), jnp.where(site.is_turned, zero, 1)
         )
@@ -173,7 +176,7 @@ class Phasors:
         share = _take(factor, term.site) * jnp.where(is_power, summand.conj(), summand)
         own = jnp.where(is_power & (term.node == _take(site.node, term.site)), whole, 0)
         by_angle = 1j * (own + jnp.where(is_power, -share, share))
-        derivative = jnp.stack([by_angle, (own + share) / _take(magnitude, term.node)], axis=1)
+        derivative = jnp.stack([by_angle, (own + share) * _take(inverse, term.node)], axis=1)
         if term.anchored is not None:
             derivative += _summed(
                 _take(derivative, term.anchored[:, 0]), term.anchored[:, 1], len(own)
@@ -182,6 +185,10 @@ class Phasors:
         is_zero = _take(self.coordinates.is_reference, term.node)[:, None] & (jnp.arange(2) == 0)
         derivative = jnp.where(is_zero, by_zero[:, None], derivative)
         return quantity, jnp.stack([derivative.real, derivative.imag], axis=1)
+
+
+def _phasor(magnitude: Array | float, angle: Array) -> Complex[Array, "..."]:
+    return jax.lax.complex(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
 
 
 def _take(table: Array, places: Array) -> Array:

@@ -78,7 +78,7 @@ def make_plan(
     entry = np.flatnonzero((row != column) & (level < cut))
     later, earlier = (entry[each] for each in pairs_within(rank[column[entry]]))
     products = np.array([slots.of(row[later], row[earlier]), 1 + later, 1 + earlier])
-    width = int(np.clip(2 ** np.round(np.log2(size) / 2), 8, 128))
+    width = int(np.clip(2 ** np.round(0.7 * np.log2(size) - 1.2), 8, 256))
     entries = np.array([1 + entry, row[entry], column[entry]])
     entries, entry_spans = _chunks(entries, level[entry], cut, width)
     products, product_spans = _chunks(products, level[later], cut, 4 * width)

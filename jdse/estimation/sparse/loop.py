@@ -23,10 +23,10 @@ def run_block(
     frames: Reading,
     count: Int[Array, ""],
     given: tuple[Bool[Array, ""], Belief] | None,
-) -> tuple[Any, Int[Array, ""], Outcome, Belief | None]:
+) -> tuple[Any, Outcome, Belief | None]:
     """Take the first `count` frames. Blocks have one length, so that one program serves them all.
 
-    Gives the memory, how many frames were taken, and their outcomes. A smoother passes `given`,
+    Gives the memory and their outcomes. A smoother passes `given`,
     forecasts and whether to use them, and gets the filter's own forecasts back.
     """
 
@@ -51,5 +51,5 @@ def run_block(
     shapes = traced.eval_shape(memory, jnp.int32(0))[1]
     blank = jax.tree.map(lambda s: jnp.zeros((len(frames.value), *s.shape), s.dtype), shapes)
     first = memory, jnp.int32(0), blank
-    memory, taken, kept = lax.while_loop(lambda last: last[1] < count, take_frame, first)
-    return memory, taken, *kept
+    memory, _, kept = lax.while_loop(lambda last: last[1] < count, take_frame, first)
+    return memory, *kept

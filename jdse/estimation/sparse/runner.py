@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from jdse.grid.channels import Channels, channels
 from jdse.grid.network import Grid
 from jdse.grid.outages import outage_readings
 from jdse.grid.recording import ANGLES, Recording
+from jdse.runtime.threads import on_every_core
 
 # A block on the device has about this many rows in all, and at most this many frames.
 _ROWS_PER_BLOCK, _MOST_FRAMES_PER_BLOCK = 2**16, 256
@@ -86,7 +87,8 @@ class Runner:
         carry = memory if self.tracks else memory.x
         size = _ROWS_PER_BLOCK // (room.channels + 4 * room.nodes)
         size, parts = int(np.clip(size, 1, _MOST_FRAMES_PER_BLOCK)), []
-        for first in range(0, len(elapsed), size):
+
+        def take(first: int, count: int, before: Any) -> Any:
             rows, shape = slice(first, first + size), (size, room.channels)
             frames = Reading(
                 _filled(values[rows], shape, np.nan),
@@ -94,9 +96,16 @@ class Runner:
                 _filled(elapsed[rows], shape[:1], 1),
             )
             given = self._given(forecasts, rows, size, memory.belief) if self._smooths else None
-            before, count = carry, len(elapsed[rows])
-            take = partial(run_block, built.filter, self._params, before, frames)
-            carry, _, *kept = take(np.int32(count), given)
+            return run_block(built.filter, self._params, before, frames, np.int32(count), given)
+
+        blocks = [
+            (first, min(size, len(elapsed) - first)) for first in range(0, len(elapsed), size)
+        ]
+        # The frames of `wls` do not wait for each other.
+        ahead = None if self.tracks else on_every_core([partial(take, *b, carry) for b in blocks])
+        for first, count in blocks:
+            rows, before = slice(first, first + size), carry
+            carry, *kept = next(ahead) if ahead else take(first, count, before)
             outcome, own = jax.tree.map(lambda array, n=count: np.asarray(array)[:n], kept)
             outcome, stand = _unpadded(outcome, nodes, len(read.leader)), count
             if watch:
@@ -105,7 +114,7 @@ class Runner:
             parts.append(jax.tree.map(lambda array, n=stand: array[:n], (outcome, own)))
             report(stand)
             if stand < count:
-                carry, rows = take(np.int32(stand), given)[0], slice(first + stand)
+                carry, rows = take(first, stand, before)[0], slice(first + stand)
                 recording, values = recording.cut(rows), values[rows]
                 unused = read.unused and channels(network.grid, recording).unused
                 read = _cut(read, rows)._replace(unused=unused)

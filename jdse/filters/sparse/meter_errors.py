@@ -16,6 +16,7 @@ _LEAST_FRESH, _LEAST_LASTING = 1e-3, 0.02
 _KEPT, _MOST_READINGS = 0.97, 3000.0
 # An offset is a mean over about this many readings.
 _OFFSET_READINGS = 50.0
+_LEAST_WEIGHTED = 0.3
 _SHARED, _MODEL = 1.7, 5.0
 _SPIKES_KEPT, _FEWEST_SPIKES = 0.995, 1.5
 # How far one frame moves a meter's swing, and its share of rejections.
@@ -64,6 +65,15 @@ class Shares(NamedTuple):
         )
 
     @property
+    def weighted_variance(self) -> Float[Array, ""]:
+        """Only the fresh part of an error averages out, so it sets the readings' weights.
+
+        Some of the rest counts too, or a filter would strain the state to fit lasting errors.
+        """
+        seen = self.whole.sum() / (self.whole_count.sum() + 1e-9)
+        return jnp.maximum(self.fresh_variance, _LEAST_WEIGHTED * jnp.minimum(seen, self.scale))
+
+    @property
     def lasting_variance(self) -> Float[Array, " classes"]:
         """No class is taken to be better than all of them together."""
         fresh = jnp.minimum(_shrunk(self.fresh, self.fresh_count, self.scale), self.fresh_variance)
@@ -91,6 +101,7 @@ class MeterMemory(NamedTuple):
         mean_residual: Over the last `count` such frames, in its own unit.
         swing: Its mean squared distance from the estimate of the frame before; 0 if not known.
         rejections: The fading share of its readings that were rejected.
+        others: The variance with which the other readings predict it, when they are all there.
     """
 
     last: Float[Array, " m"]
@@ -98,6 +109,7 @@ class MeterMemory(NamedTuple):
     count: Float[Array, " m"]
     swing: Float[Array, " m"]
     rejections: Float[Array, " m"]
+    others: Float[Array, " m"]
 
     @property
     def was_sound(self) -> Bool[Array, " m"]:
@@ -109,13 +121,14 @@ class MeterMemory(NamedTuple):
         """Rejected twice running, or more."""
         return self.rejections > 0.5
 
-    def after(self, innovation: Array, rejected: Array) -> "MeterMemory":
+    def after(self, innovation: Array, others: Array, rejected: Array) -> "MeterMemory":
         squared, rate = innovation**2, jnp.maximum(1 / jnp.maximum(self.count - 1, 1), _SWING_RATE)
         # The first innovation is against the start, and says nothing of how the quantity moves.
         is_swing = ~rejected & (self.count > 1)
         return self._replace(
             swing=jnp.where(is_swing, self.swing + rate * (squared - self.swing), self.swing),
             rejections=self.rejections + _REJECTION_RATE * (rejected - self.rejections),
+            others=jnp.where(self.others > 0, jnp.minimum(others, 1.2 * self.others), others),
         )
 
     def offset(self, shares: Shares) -> Float[Array, " m"]:

@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Float
 from jdse.filters.adaptive.process_noise import NoiseScale, ScoreTest
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Model
-from jdse.filters.sparse.robust import Fit
+from jdse.filters.sparse.task import Fit
 from jdse.filters.types import Params
 
-# The least spread of an input that `scales`, relative to its squared size.
-_LEAST_SPREAD = 0.2
+# The least spread of an input that `scales`, relative to its squared size. The node's other
+# input counts a little towards that size, since a power factor changes less than a load does.
+_LEAST_SPREAD, _ACROSS = 0.2, 0.05
 # An input of which nothing is known goes this part of the way back to its usual value in a frame.
 _REVERSION = 0.2
 
@@ -47,7 +48,8 @@ class Process(NamedTuple):
         return jnp.sum(mean**2 * self.scales, axis=1, keepdims=True)
 
     def spread_at(self, mean: Array) -> Float[Array, "nodes 2"]:
-        return jnp.maximum(self.spread, _LEAST_SPREAD * self.squared_size(mean) * self.scales)
+        size = (1 - _ACROSS) * mean**2 + _ACROSS * self.squared_size(mean)
+        return jnp.maximum(self.spread, _LEAST_SPREAD * size * self.scales)
 
     def predict(self, belief: Belief, own: Array, common: Array) -> Belief:
         """For these scales of the noise. The factors carried over come first, then this step's."""

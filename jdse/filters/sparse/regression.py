@@ -80,6 +80,9 @@ class Posterior(NamedTuple):
     factors: Float[Array, " k"]
     factor_variance: Float[Array, " k"]
 
+    def with_own(self, variance: Float[Array, " rows"]) -> "Posterior":
+        return self._replace(variance=self.variance + variance, own_variance=variance)
+
     def left_out(self, sensitivity: Array) -> tuple[Array, Array]:
         """Each row's residual against a fit to all the others, and that fit's variance."""
         rest = self.redundancy(sensitivity)
@@ -92,9 +95,12 @@ class Posterior(NamedTuple):
 
 
 def regress(normal: Normal, residual: Array, loadings: Float[Array, "rows k"]) -> Posterior:
-    """The factors enter by the Woodbury identity, so the gain matrix stays sparse."""
+    """The factors enter by the Woodbury identity, so the gain matrix stays sparse.
+
+    The variances are those of the factors alone, until `with_own` adds the rest.
+    """
     steps, moved = normal.fit(jnp.c_[residual, loadings])
-    own, left = normal.fitted_variance(), residual - moved[:, 0]
+    own, left = jnp.zeros_like(residual), residual - moved[:, 0]
     if not loadings.shape[1]:
         none = loadings[0]
         return Posterior(steps[..., 0], normal.weight, left, own, own, loadings, none, none)
@@ -108,7 +114,7 @@ def regress(normal: Normal, residual: Array, loadings: Float[Array, "rows k"]) -
         step=steps[..., 0] + steps[..., 1:] @ factors,
         weight=normal.weight,
         residual=left + missed @ factors,
-        variance=own + jnp.sum((missed @ root.T) ** 2, axis=1),
+        variance=jnp.sum((missed @ root.T) ** 2, axis=1),
         own_variance=own,
         loadings=moved[:, 1:] @ root.T,
         factors=factors,

@@ -12,12 +12,15 @@ from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.meter_errors import MeterMemory, Shares
 from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.sparse.process import Process
-from jdse.filters.sparse.robust import REJECTION_COST, Fit, Start, Task, robust_fit
+from jdse.filters.sparse.robust import robust_fit
+from jdse.filters.sparse.task import REJECTION_COST, Fit, Start, Task
 from jdse.filters.types import Params, Reading
 
-# The fit starts without the readings that moved by this many of their usual swings. Until a
-# meter's swing is known, it is its expected value and this many σ.
-_SUDDEN, _FIRST_SWING = 4.0, 50.0
+# The fit starts without readings that moved by this many of their usual swings, and would move the
+# unknowns by this much. All others take part, so that the prior can give way to them.
+_SUDDEN, _WILD = 4.0, 0.1
+# Until a meter's swing is known, it is its expected value and this many σ.
+_FIRST_SWING = 50.0
 # An unchecked reading that moved by this many swings may be a spike. Before the other readings
 # are heard, the log odds that it is real are this.
 _UNUSUAL, _REAL_LOG_ODDS = 3.0, -1.5
@@ -32,12 +35,14 @@ class Screening(NamedTuple):
     Attributes:
         innovation: The reading less what the last estimate gave for it.
         unconfirmed: Sudden readings that the others neither convict nor bear out.
+        others: The variance with which the other readings predict it.
         chance: That such a reading is true.
     """
 
     fit: Fit
     innovation: Float[Array, " m"]
     unconfirmed: Bool[Array, " m"]
+    others: Float[Array, " m"]
     chance: Float[Array, " m"]
 
 
@@ -68,11 +73,12 @@ def screen(
     task = task._replace(
         innovation=model.join(jnp.nan_to_num(innovation), 0.0, 0.0),
         swing=model.join(swing, 1.0, 1.0),
+        usual_others=model.join(meters.others, 0.0, 0.0),
     )
-    is_sudden = innovation**2 > _SUDDEN**2 * swing
+    is_sudden = innovation**2 > _SUDDEN**2 * swing + _WILD**2 * readings(linear.sensitivity)
     presumed = model.join(may_reject & is_sudden & ~meters.is_faulty, False, False)
     rejected = presumed | model.join(may_reject & meters.is_faulty, False, False)
-    start = Start(x, linear, jnp.ones_like(task.target), rejected, presumed)
+    start = Start(x, linear, jnp.ones_like(task.target), task.loadings[0], rejected, presumed)
     fit = _best_of_two_starts(model, task, kernels, params, start, ~jnp.any(meters.count > 0))
 
     # The log-likelihood ratio of "the quantity moved" to "it stayed", from the other readings.
@@ -84,7 +90,7 @@ def screen(
     unconfirmed = unusual & (log_odds < 0) & meters.was_sound
     # Where no spikes have been seen, or too much moves at once for spikes, the readings are true.
     unconfirmed &= shares.explains(unusual.sum(), may_reject.sum())
-    return Screening(fit, innovation, unconfirmed, 1 / (1 + jnp.exp(-log_odds)))
+    return Screening(fit, innovation, unconfirmed, others, 1 / (1 + jnp.exp(-log_odds)))
 
 
 def _best_of_two_starts(

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.compiling import full_precision
+from jdse.filters.sparse.correction import corrected
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
 from jdse.filters.sparse.outcome import UNKNOWN_STD, Outcome
 from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior
@@ -15,6 +16,8 @@ from jdse.sparse import Factor
 
 # A step that gains less than this, for each unknown, is rounding error.
 _ROUNDING = 1e-12
+# Steps are corrected until the linear model holds to this many σ².
+_MISMATCH, _SAFETY = 1.0, 10.0
 # Ambiguous readings join once a step gains less than this for each unknown, or after this many.
 _NEAR, _LEADING_STEPS, _LEADING_SPREADS = 10.0, 5, 400.0
 # After this many steps a fit is slow. It then stops at a step that gains this share of its cost.
@@ -24,10 +27,10 @@ _SLOW_STEPS, _SLOW_TOLERANCE, _FEWEST_SPREADS = 10, 1e-5, 0.01
 class _Iterate(NamedTuple):
     x: Unknowns
     linear: Linearisation
-    weight: Float[Array, " rows"]
-    factor: Factor
+    normal: Normal
     step: Unknowns
     length: Float[Array, ""]
+    gain: Float[Array, ""]
     is_whole: Bool[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -66,11 +69,18 @@ class Snapshot(NamedTuple):
             # Steps that turn back on each other are circling a kink, and are cut ever shorter.
             turned = (jnp.sum(step * it.step) < -0.5 * jnp.sum(it.step**2)) & (it.iterations > 3)
             length = jnp.where(turned, it.length / 2, jnp.minimum(1.2 * it.length, 1))
-            x = it.x + jnp.where(it.converged, 0, length * function.step_length(step)) * step
+            part, allowed = jnp.where(it.converged, 0, length), 1 / (normal.weight + 1e-60)
+            x, linear, _, mismatch = corrected(
+                normal, target, it.x, part * step, left - part * moved, allowed, _MISMATCH
+            )
             enough = jnp.maximum(params.tol, is_slow * _SLOW_TOLERANCE) * (1 + cost)
-            converged = it.is_whole & (length**2 * gain <= enough + _ROUNDING * step.size)
+            # The gains fall at least geometrically, which foretells the next one.
+            foretold = gain * jnp.where(
+                mismatch**2 < enough, jnp.minimum(_SAFETY * gain / it.gain, 1), 1
+            )
+            converged = it.is_whole & (length**2 * foretold <= enough + _ROUNDING * step.size)
             return _Iterate(
-                *(x, function.linearise(x), normal.weight, normal.factor, step, length),
+                *(x, linear, normal._replace(model=None), step, length, gain * it.is_whole),
                 is_whole=it.is_whole
                 | (gain < _NEAR * step.size)
                 | (it.iterations >= _LEADING_STEPS),
@@ -84,13 +94,17 @@ class Snapshot(NamedTuple):
             return ~it.finished & (it.iterations < params.max_iter) & jnp.isfinite(it.x.sum())
 
         x = function.aligned(start, frame.value, 1 / (stated + 1e-8))
-        blank = jnp.zeros_like(target), Factor.blank(model.design.plan, x.dtype), 0 * x
+        linear, factor = function.linearise(x), Factor.blank(model.design.plan, x.dtype)
+        blank = (
+            Normal(None, linear, jnp.zeros_like(target), factor),
+            0 * x,
+            *jnp.array([1.0, 0.0], x.dtype),
+        )  # type: ignore[arg-type]
         is_whole, no = ~jnp.any(function.is_ambiguous & ~jnp.isnan(target)), jnp.bool_(False)
-        counts = jnp.ones((), x.dtype), is_whole, jnp.int32(0), no, no
         last = lax.while_loop(
-            unfinished, improve, _Iterate(x, function.linearise(x), *blank, *counts)
+            unfinished, improve, _Iterate(x, linear, *blank, is_whole, jnp.int32(0), no, no)
         )
-        normal = Normal(model, last.linear, last.weight, last.factor)
+        normal = last.normal._replace(model=model)
         outcome = self._outcome(frame, last, normal, residual(last.linear))
         return start, outcome.unless(~jnp.isfinite(last.x.sum() + outcome.std.sum()), start)
 

@@ -16,12 +16,14 @@ from jdse.filters.adaptive.process_noise import NoiseScale
 from jdse.filters.compiling import full_precision
 from jdse.filters.kernels import Mixture, cauchy
 from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.jumps import start_after
 from jdse.filters.sparse.meter_errors import MeterMemory, Shares, learn_errors
 from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.process import Process
-from jdse.filters.sparse.robust import REJECTION_COST, Fit, Start, Task, robust_fit
+from jdse.filters.sparse.robust import robust_fit
 from jdse.filters.sparse.screening import Screening, screen
+from jdse.filters.sparse.task import REJECTION_COST, Fit, Task
 from jdse.filters.sparse.uncertainty import lasting_std, unconfirmed_variance
 from jdse.filters.types import Params, Reading
 from jdse.sparse.blocks import take
@@ -33,6 +35,7 @@ _FORECAST_SHARE, _FORECAST_CARRIED = 0.15, 2.0
 _SET_POINT_SCATTERS, _SET_POINT_SHIFT, _FEWEST_SET_POINTS = 1.5, 0.1, 4
 # A frame is given up if the linear model still misses by this many σ, or this share is rejected.
 _HOPELESS_MISMATCH, _HOPELESS_SHARE = 3.0, 0.75
+_SUSPECT_CHANCE = 0.1
 
 
 class Memory(NamedTuple):
@@ -85,7 +88,7 @@ class Tracker:
         is_forecast = self._is_forecast(frame, forecast.mean)
         corrected = frame._replace(value=frame.value - meters.offset(shares))
         task = self._task(corrected, forecast, shares, is_forecast, screened)
-        fit = robust_fit(model, task, kernels, params, self._start(params, task, screened))
+        fit = robust_fit(model, task, kernels, params, start_after(model, params, task, screened))
 
         noise, common = process.learned(
             model, params, memory.noise, memory.common_noise, elapsed, fit
@@ -98,7 +101,7 @@ class Tracker:
         std = jnp.sqrt(variance + split(self.member)[2] @ shares.unseen_variance * lasting**2)
         outcome = self._outcome(frame, forecast, memory.shares.scale, shares, screened, fit, std)
 
-        learned = learned.after(screened.innovation, outcome.rejected)
+        learned = learned.after(screened.innovation, screened.others, outcome.rejected)
         place = jnp.where(jnp.isnan(frame.value), len(memory.meters.last), self.meter)
         meters = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), memory.meters, learned)
         new = Memory(fit.x, belief, noise, lasting, common, shares, meters)
@@ -144,12 +147,11 @@ class Tracker:
         is_forecast: Array,
         screened: Screening,
     ) -> Task:
-        """Only the fresh part of an error averages out, so only it sets the readings' weights."""
         model, process, alone = self.model, self.process, screened.fit
         suspect = model.split(alone.rejected)[0] | screened.unconfirmed
         variance, may_widen = frame.variance * shares.scale, ~process.is_fixed
         task = Task.of(model, frame.value, variance, forecast, may_widen, suspect, appeals=1)
-        share = jnp.where(is_forecast, 1, shares.fresh_variance / shares.scale)
+        share = jnp.where(is_forecast, 1, shares.weighted_variance / shares.scale)
 
         # Set points that all lie near their plan check the meters' lasting errors.
         apart = model.split(alone.linear.value)[2] - process.set_point
@@ -167,16 +169,6 @@ class Tracker:
             loadings=jnp.c_[_SET_POINT_SHIFT * is_planned, task.loadings],
             may_widen=task.may_widen | is_planned,
         )
-
-    def _start(self, params: Params, task: Task, screened: Screening) -> Start:
-        """A jump that the readings show plainly is allowed for at once, which saves rounds."""
-        model, alone = self.model, screened.fit
-        moved = jnp.where(task.may_widen, model.residual(task.target, alone.linear), 0) ** 2
-        usual = task.variance + jnp.sum(task.loadings**2, axis=1) + alone.posterior.variance
-        unconfirmed = model.join(screened.unconfirmed, False, False)
-        is_plain = (moved > params.jump**2 * usual) & (model.largest_nearby(1.0 * unconfirmed) == 0)
-        inflation = jnp.where(task.may_widen, 1 + is_plain * moved / task.variance, alone.inflation)
-        return Start(alone.x, alone.linear, inflation, task.may_reject, jnp.zeros_like(unconfirmed))
 
     def _belief(self, frame: Reading, is_forecast: Array, noise: NoiseScale, fit: Fit) -> Belief:
         process, posterior = self.process, fit.posterior
@@ -204,9 +196,9 @@ class Tracker:
         model, split, alone, posterior = self.model, self.model.split, screened.fit, fit.posterior
         rejected, missing = split(fit.rejected)[0], jnp.isnan(frame.value)
         error = split(model.residual(model.join(frame.value, 0.0, 0.0), fit.linear))[0]
-        normalised = split(
-            jnp.where(alone.rejected | fit.rejected, fit.normalised, alone.normalised)
-        )[0]
+        # A reading that waits is judged with the forecast only if the others lean against it too.
+        is_suspect = split(alone.rejected)[0] | (rejected & (screened.chance < _SUSPECT_CHANCE))
+        normalised = jnp.where(is_suspect, split(fit.normalised)[0], split(alone.normalised)[0])
         misfit = jnp.where(missing | (frame.variance == 0), 0, error) ** 2 / (
             frame.variance * scale + 1e-60
         )

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 from jdse.filters.sparse.meter_errors import Shares
 from jdse.filters.sparse.model import Model
 from jdse.filters.sparse.regression import Normal
-from jdse.filters.sparse.robust import Fit
 from jdse.filters.sparse.screening import Screening
+from jdse.filters.sparse.task import Fit
 
 Outputs = Float[Array, "nodes 2"]
 
@@ -23,7 +23,7 @@ def lasting_std(
     """
     tracked, single = (model.split(each.posterior.variance)[2] for each in (fit, alone))
     single /= scale
-    gain = jnp.minimum(tracked / (shares.fresh_variance * single + 1e-60), 1)
+    gain = jnp.minimum(tracked / (shares.weighted_variance * single + 1e-60), 1)
     return before + jnp.where(before > 0, gain, 1) * (jnp.sqrt(single + 1e-60) - before)
 
 

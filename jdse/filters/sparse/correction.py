@@ -1,0 +1,74 @@
+"""Second-order corrections of a Gauss–Newton step, which need no new factorisation.
+
+See Nocedal and Wright, *Numerical Optimization* (2006), section 15.6.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jdse.filters.sparse.model import Linearisation, Unknowns
+from jdse.filters.sparse.regression import TIGHTEST, Normal
+
+# No linearisation need be better than this, in the unknowns.
+_RESOLUTION = 30 * TIGHTEST
+# A correction is made only if it is at most this part of the move before it.
+_MOST_CORRECTIONS, _CONTRACTION = 2, 0.3
+
+
+class _Trial(NamedTuple):
+    x: Unknowns
+    move: Unknowns
+    linear: Linearisation
+    residual: Float[Array, " rows"]
+    mismatch: Float[Array, ""]
+    turned: Float[Array, ""]
+    count: Int[Array, ""]
+    goes_on: Bool[Array, ""]
+
+
+def corrected(
+    normal: Normal,
+    target: Float[Array, " rows"],
+    x: Unknowns,
+    step: Unknowns,
+    residual: Float[Array, " rows"],
+    allowed: Float[Array, " rows"],
+    tolerance: Float[Array, ""],
+) -> tuple[Unknowns, Linearisation, Float[Array, " rows"], Float[Array, ""]]:
+    """Take a step, and mend it until the rows have the `residual` that the linear model promised.
+
+    Gives x, its linearisation, the linear model's residual there, and that model's worst error,
+    in the σ of the variances `allowed`. Rows where those are infinite get their true residual.
+    """
+    model, function = normal.model, normal.model.function
+    length = function.step_length(step)
+    allowed += _RESOLUTION**2 * normal.linear.sensitivity + 1e-60
+
+    def moved(last: _Trial) -> _Trial:
+        x = last.x + last.move
+        linear = function.linearise(x)
+        error = jnp.where(
+            jnp.isnan(target), 0, model.wrapped(target - linear.value - last.residual)
+        )
+        squared = jnp.max(error**2 / allowed)
+        wanted = (squared > tolerance) & (last.count < _MOST_CORRECTIONS) & (length == 1)
+        move, change = lax.cond(
+            wanted,
+            lambda: tuple(part[..., 0] for part in normal.fit(error[:, None])),
+            lambda: (jnp.zeros_like(x), jnp.zeros_like(error)),
+        )
+        goes_on = wanted & (jnp.abs(move).max() < _CONTRACTION * jnp.abs(last.move).max())
+        residual = last.residual + jnp.where(goes_on, error - change, error * jnp.isinf(allowed))
+        # An ambiguous row turns with its site, so its old Jacobian soon leads astray.
+        turned = jnp.maximum(last.turned, jnp.max(function.is_ambiguous * error**2 / allowed))
+        mismatch = jnp.sqrt(jnp.maximum(squared, turned))
+        return _Trial(x, move, linear, residual, mismatch, turned, last.count + 1, goes_on)
+
+    first = _Trial(
+        x, length * step, normal.linear, residual, length, 0 * length, jnp.int32(0), jnp.bool_(True)
+    )
+    last = lax.while_loop(lambda trial: trial.goes_on, moved, first)
+    return last.x, last.linear, last.residual, last.mismatch

@@ -1,0 +1,28 @@
+"""Independent calls of one compiled program, side by side."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+
+def on_every_core(calls: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+    """Their results in order, with as many under way as JAX has CPU devices."""
+    # These settings belong to a thread.
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def finished(call: Callable[[], Result]) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(call())
+
+    # The first call compiles. It returns at once after that, so the others still run beside it.
+    first, pool = calls[0](), ThreadPoolExecutor(jax.local_device_count(), "frames")
+    try:
+        rest = pool.map(finished, calls[1:])
+        yield first
+        yield from rest
+    finally:
+        pool.shutdown(cancel_futures=True)
