@@ -22,7 +22,7 @@ Every estimator gets the same frames of |V|, P and Q from `make_day`. A frame's 
 readings in memory to states in memory. Building the model and compiling are timed apart, but \
 for pandapower, which builds its model in every call. It takes only the last frames. The ratio \
 is to the quickest row of power-grid-model. RMSE is of |V| in p.u., then of the angle in degrees, \
-and is nan if a frame has no estimate."""
+over the frames that have an estimate."""
 _HEADER = ("estimator", "frames", "solved", "ms a frame", "ratio", "model, s", "compile, s", "RMSE")
 # pandapower's matrices are dense. Beyond these sizes it takes minutes a frame, and gigabytes.
 _MOST_BUSES_FOR_PANDAPOWER, _MOST_BUSES_FOR_REMOVAL = 3000, 200
@@ -61,4 +61,5 @@ def _rows(network: str, plan: Plan) -> Iterator[tuple[object, ...]]:
         else:
             states, solved = lap.result
         speed = lap.seconds * 1e3, lap.seconds / quickest, lap.build_seconds, lap.compile_seconds
-        yield name, states["time"].nunique(), solved, *speed, pair(rmse(states, truth))
+        error = pair(rmse(states.dropna(subset="vm_pu"), truth))
+        yield name, states["time"].nunique(), solved, *speed, error
