@@ -1,83 +1,136 @@
 """Readings that would fit with the other sign, in another unit, or without a shunt."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jdse.errors import listed
 from jdse.grid.network import Grid
-from jdse.grid.recording import APPLIANCE_TYPES, Recording, meter_names
-from jdse.grid.slips import Slip, kinds_of, slips_of, slips_of_scale
+from jdse.grid.recording import Recording, meter_names
+from jdse.grid.slips import Slip, kinds_of, shunt_slip, slips_of, slips_of_scale
 
 # Above this share of rejected readings, something other than stray outliers is at work.
 _LARGE_SHARE, _LARGE_SHARE_OF_A_KIND = 0.15, 0.5
-_MOST_FRAMES, _MOST_READINGS = 500, 2_000_000
-# The powers whose sign seldom differs from the solved case's.
-_ONE_WAY = {("p", "bus"), ("q", "bus"), ("p", "load"), ("p", "sgen"), ("p", "gen")}
+# The readings whose sign seldom differs from the solved case's.
+_ONE_WAY = {("p", "bus"), ("q", "bus"), ("p", "load"), ("p", "sgen"), ("p", "gen"), ("va", "bus")}
 # Real powers may be this many times more or less than the solved case's.
 _SWING = 5
 _LIGHTEST_LOAD = 0.02
+_USUAL_ACCURACY = 0.01
 
-Kinds = dict[tuple[str, str], np.ndarray]
+
+class Mistake(NamedTuple):
+    """A slip in some meters. A `presumed` one stands unless other readings contradict it."""
+
+    meters: Int[np.ndarray, " meters"]
+    slip: Slip
+    presumed: bool = True
 
 
-def likely_mistakes(
-    grid: Grid,
-    recording: Recording,
-    expected: Float[np.ndarray, "frames meters"],
-    rejected: Bool[np.ndarray, "frames meters"],
-    solved: Float[np.ndarray, " meters"],
-) -> list[str]:
-    """Warnings, from what a robust fit expected and from the network's own solved case.
-
-    `solved` is NaN for a meter that the solved case says nothing of.
-    """
-    most = np.clip(_MOST_READINGS // max(len(solved), 1), 1, _MOST_FRAMES)
-    frames = slice(None, None, max(-(-len(expected) // most), 1))
-    sample, kinds = recording.cut(frames), kinds_of(recording.meters)
-    solved = _with_appliances(grid, recording.meters, kinds, solved)
-    read, refused = np.isfinite(recording.values).sum(axis=0), rejected.sum(axis=0)
-    fits = all(refused[some].sum() <= _LARGE_SHARE * read[some].sum() for some in kinds.values())
-    # Powers at buses and in branches can vouch for each other, however unlike the solved case.
-    powers = {place for quantity, place in kinds if quantity == "p"}
-    is_borne_out = fits and "branch" in powers and len(powers) > 1
-
-    causes = np.full(len(solved), None)
-    if not is_borne_out:
-        _name_slips_of_kinds(causes, grid, sample, kinds, solved, fits)
-    _name_slips_of_meters(causes, grid, sample, kinds, expected[frames], rejected[frames], solved)
-    slipped = [
+def messages_of(recording: Recording, mistakes: list[Mistake]) -> list[str]:
+    causes = np.full(len(recording.meters), None)
+    for meters, slip, _ in mistakes:
+        causes[meters] = slip.cause
+    return [
         f"{recording.source}: the readings of {listed(dict.fromkeys(meter_names(meters)))} "
         f"fit only with {cause}"
         for cause, meters in recording.meters.groupby(causes, sort=False)
     ]
-    return slipped + large_shares(recording, rejected)
 
 
-def _with_appliances(
-    grid: Grid, meters: pd.DataFrame, kinds: Kinds, solved: np.ndarray
-) -> np.ndarray:
-    """The solved voltages give only the total of a bus's appliances."""
-    solved = solved.copy()
-    for (quantity, place), columns in kinds.items():
-        if quantity in ("p", "q") and place in APPLIANCE_TYPES and place not in ("shunt", "ward"):
-            power = grid.appliances["power"].to_numpy(complex)[meters["row"].to_numpy()[columns]]
-            solved[columns] = power.real if quantity == "p" else power.imag
-    return solved
+def corrected(recording: Recording, mistakes: list[Mistake]) -> Recording:
+    """A `std_dev` may share its value's wrong unit or not. The likelier accuracy decides."""
+    values, std = recording.values.copy(), recording.std.copy()
+    for meters, (_, factor, offset), _ in mistakes:
+        values[:, meters] = factor * values[:, meters] + offset
+        usual = _USUAL_ACCURACY * np.nansum(np.abs(values[:, meters]))
+        rivals = std[:, meters], std[:, meters] * np.abs(factor)
+        sizes = [np.nansum(rival) for rival in rivals]
+        is_larger_nearer = sizes[0] * sizes[1] < usual**2
+        std[:, meters] = rivals[int(is_larger_nearer == (sizes[1] > sizes[0]))]
+    return replace(recording, values=values, std=std)
 
 
-def _name_slips_of_meters(
-    causes: np.ndarray,
+def suspected_of_kinds(
     grid: Grid,
     recording: Recording,
-    kinds: Kinds,
-    expected: np.ndarray,
-    rejected: np.ndarray,
-    solved: np.ndarray,
-) -> None:
-    read = np.isfinite(recording.values)
+    solved: Float[np.ndarray, " meters"],
+    normalised: Float[np.ndarray, "frames meters"],
+) -> list[Mistake]:
+    """A mistake in every meter of a kind can draw a fit along, but not the solved case.
+
+    `solved` is NaN for a meter that the solved case says nothing of.
+    """
+    kinds, typical = kinds_of(recording.meters), median(recording.values)
+    ratios = {kind: _ratios(typical[columns], solved[columns]) for kind, columns in kinds.items()}
+    slips = {kind: slips_of_scale(*kind, grid.base_mva) for kind in kinds}
+    found: dict[tuple[str, str], Mistake] = {}
+    for kind, ratio in ratios.items():
+        for slip in slips[kind] if kind[0] not in ("v", "ia") and len(ratio) > 1 else ():
+            if np.mean(_is_usual(slip.factor * ratio) & ~_is_usual(ratio)) >= 0.8:
+                found[kind] = Mistake(kinds[kind], slip, _is_unheard_of(kind, float(slip.factor)))
+
+    # Reactive flows stray too far from the solved case to show a unit, but share that of the rest.
+    units = {each.slip.factor for kind, each in found.items() if kind[0] in ("p", "q")} - {-1}
+    for kind in [kind for kind in kinds if kind[0] in ("p", "q") and kind not in found]:
+        size = np.median(np.abs(ratios[kind])) if len(ratios[kind]) else 1
+        for slip in slips[kind]:
+            if slip.factor in units and (slip.factor * size**2 < 1) == (slip.factor > 1):
+                found[kind] = Mistake(kinds[kind], slip, presumed=False)
+        may_have_shunts = kind[1] == "bus" and kind not in found
+        if may_have_shunts and (
+            shunts := _with_shunts(grid, recording, kind[0], kinds[kind], normalised)
+        ):
+            found[kind] = shunts
+    return list(found.values())
+
+
+def _ratios(typical: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    """Of those meters that read enough in the solved case to tell."""
+    size = np.abs(solved[known := np.isfinite(solved + typical)])
+    telling = np.flatnonzero(known)[size * len(size) > 0.1 * size.sum()]
+    return typical[telling] / solved[telling]
+
+
+def _is_usual(ratio: np.ndarray) -> np.ndarray:
+    return (ratio > 1 / _SWING) & (ratio < _SWING)
+
+
+def _is_unheard_of(kind: tuple[str, str], factor: float) -> bool:
+    """Flows do turn round, and on a small base per unit looks like a light load."""
+    if factor < 0:
+        return kind in _ONE_WAY
+    return kind[0] not in ("p", "q") or not _LIGHTEST_LOAD < 1 / factor < 1
+
+
+def _with_shunts(
+    grid: Grid, recording: Recording, quantity: str, columns: np.ndarray, normalised: np.ndarray
+) -> Mistake | None:
+    """If the residuals at buses with shunts lean the way that these would push them."""
+    slip = shunt_slip(grid, recording.meters.iloc[columns], quantity)
+    offset = np.asarray(slip.offset)
+    matters = np.abs(offset) > 2 * median(recording.std[:, columns])
+    columns, offset = columns[matters], offset[matters]
+    push = -np.sign(offset * recording.meters["scale"].to_numpy()[columns])
+    lean = np.nansum(np.clip(median(normalised[:, columns]), -10, 10) * push)
+    if lean <= 3 * np.sqrt(len(columns)):
+        return None
+    return Mistake(columns, slip._replace(offset=offset), presumed=False)
+
+
+def mistakes_of_meters(
+    grid: Grid,
+    recording: Recording,
+    solved: Float[np.ndarray, " meters"],
+    expected: Float[np.ndarray, "frames meters"],
+    rejected: Bool[np.ndarray, "frames meters"],
+) -> list[Mistake]:
+    """Single meters that a slip brings to what a robust fit expected of them."""
+    read, found = np.isfinite(recording.values), []
     mostly_rejected = 2 * np.sum(rejected & read, axis=0) > read.sum(axis=0)
-    for (quantity, place), columns in kinds.items():
+    for (quantity, place), columns in kinds_of(recording.meters).items():
         # A voltage is never far from the solved case, wherever the fit was drawn to.
         columns = columns if quantity == "v" else columns[mostly_rejected[columns]]
         if not len(columns):
@@ -87,7 +140,11 @@ def _name_slips_of_meters(
         slips = slips_of(grid, recording.meters.iloc[columns], quantity, place)
         value, std = recording.values[:, columns], recording.std[:, columns]
         best, fit = _fitting_slips(slips, value, std, fitted, wraps=quantity == "ia")
-        causes[columns[fit]] = np.array([slip.cause for slip in slips], object)[best[fit]]
+        for number in np.unique(best[fit]):
+            some, (cause, *parts) = fit & (best == number), slips[number]
+            factor, offset = (np.broadcast_to(part, len(columns))[some] for part in parts)
+            found.append(Mistake(columns[some], Slip(cause, factor, offset)))
+    return found
 
 
 def _fitting_slips(
@@ -97,10 +154,10 @@ def _fitting_slips(
 
     def miss(corrected: np.ndarray) -> np.ndarray:
         error = corrected - fitted
-        return _median(np.abs((error + np.pi) % (2 * np.pi) - np.pi if wraps else error))
+        return median(np.abs((error + np.pi) % (2 * np.pi) - np.pi if wraps else error))
 
-    size, as_given = _median(np.where(np.isnan(value), np.nan, np.abs(fitted))), miss(value)
-    noise, misses, fits = _median(std), [], []
+    size, as_given = median(np.where(np.isnan(value), np.nan, np.abs(fitted))), miss(value)
+    noise, misses, fits = median(std), [], []
     for slip in slips:
         misses.append(np.nan_to_num(miss(slip.factor * value + slip.offset), nan=np.inf))
         # A true value near zero fits any reading once that is scaled down.
@@ -112,37 +169,7 @@ def _fitting_slips(
     return best, np.take_along_axis(np.array(fits), best[None], axis=0)[0]
 
 
-def _name_slips_of_kinds(
-    causes: np.ndarray,
-    grid: Grid,
-    recording: Recording,
-    kinds: Kinds,
-    solved: np.ndarray,
-    fits: bool,
-) -> None:
-    """A mistake in every meter of a kind can draw the fit along, but not the solved case."""
-    typical = _median(recording.values)
-    for kind, columns in kinds.items():
-        columns = columns[np.isfinite(solved[columns] + typical[columns])]
-        size = np.abs(solved[columns])
-        telling = columns[size * len(columns) > 0.1 * size.sum()]
-        if kind[0] in ("v", "ia") or len(telling) < 2:
-            continue
-        for cause, factor, _ in slips_of_scale(*kind, grid.base_mva):
-            may_flip = factor > 0 or kind in _ONE_WAY or kind == ("va", "bus")
-            # On a small base, per unit looks like a light load, unless readings contradict it.
-            may_be_light = kind[0] in ("p", "q") and fits and _LIGHTEST_LOAD < 1 / abs(factor) < 1
-            ratio = typical[telling] / solved[telling]
-            is_mended = _is_usual(factor * ratio) & ~_is_usual(ratio)
-            if may_flip and not may_be_light and is_mended.mean() >= 0.8:
-                causes[telling] = cause
-
-
-def _is_usual(ratio: np.ndarray) -> np.ndarray:
-    return (ratio > 1 / _SWING) & (ratio < _SWING)
-
-
-def _median(table: np.ndarray) -> np.ndarray:
+def median(table: np.ndarray) -> np.ndarray:
     """Of each column's numbers, or NaN if it has none. NumPy's own is slow on many columns."""
     count = np.sum(~np.isnan(table), axis=0)
     middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
@@ -166,4 +193,5 @@ def large_shares(recording: Recording, rejected: Bool[np.ndarray, "frames meters
                 f"readings were rejected, most at {listed(names, 4)}; check their signs, units "
                 "and std_dev, and the network's switches and taps"
             )
-    return messages
+    # Where most kinds are at fault, none is worth singling out.
+    return messages[:1] if len(messages) > 3 else messages

@@ -69,15 +69,20 @@ def slips_of(grid: Grid, meters: pd.DataFrame, quantity: str, place: str) -> lis
         kv = np.where(kv > 0, kv, np.nan)
         return [_unit(1 / kv, "kV", "p.u."), _unit(1e-3 / kv, "V", "p.u."), *slips]
     if quantity in ("p", "q") and place == "bus":
-        shunt = np.zeros(len(grid.buses), complex)
-        host = grid.buses.index.get_indexer(grid.appliances["bus"])
-        np.add.at(shunt, host, grid.appliances["admittance"].to_numpy(complex))
-        drawn = shunt[meters["row"]].conj() * np.abs(grid.voltage[node]) ** 2
-        offset = drawn.real if quantity == "p" else drawn.imag
-        return [*slips, Slip(_SHUNT, offset=np.where(offset != 0, offset, np.nan))]
+        return [*slips, shunt_slip(grid, meters, quantity)]
     if quantity == "ia":
         return [*slips, Slip("the current reversed: its angle is 180° out", offset=np.pi)]
     return slips
+
+
+def shunt_slip(grid: Grid, meters: pd.DataFrame, quantity: str) -> Slip:
+    """For meters of power at buses."""
+    shunt = np.zeros(len(grid.buses), complex)
+    host = grid.buses.index.get_indexer(grid.appliances["bus"])
+    np.add.at(shunt, host, grid.appliances["admittance"].to_numpy(complex))
+    drawn = (shunt.conj() * np.abs(grid.voltage[grid.buses["node"]]) ** 2)[meters["row"]]
+    offset = drawn.real if quantity == "p" else drawn.imag
+    return Slip(_SHUNT, offset=np.where(offset != 0, offset, np.nan))
 
 
 def _unit(factor: np.ndarray | float, given: str, wanted: str) -> Slip:

@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandapower as pp
 import pytest
 
 import jdse
@@ -51,6 +52,27 @@ def test_a_mistake_is_named_though_least_squares_is_misled(net, sound, mistake):
     _, said = estimate(net, mistaken(net, sound.readings, mistake, False, False), "wls")
     (slip,) = (message for message in said if "fit only with" in message)
     assert MISTAKES[mistake][-1] in slip
+
+
+@pytest.mark.parametrize(("base_mva", "std_too"), [(100, False), (10, True)])
+def test_powers_in_per_unit_do_not_vouch_for_each_other(net, sound, base_mva, std_too):
+    net, readings = copy.deepcopy(net), sound.readings.copy()
+    net.sn_mva, powers = base_mva, readings["measurement_type"].isin(["p", "q"])
+    readings.loc[powers, ["value", "std_dev"][: 1 + std_too]] /= base_mva
+    said = jdse.check(net, readings).warnings
+    assert ["look like per unit" in message for message in said] == [True, True]
+    assert jdse.check(net, readings.assign(unit=np.where(powers, "pu", ""))).warnings == []
+
+
+def test_bus_readings_that_include_their_shunts_are_named(net):
+    net = copy.deepcopy(net)
+    pp.create_shunts(net, [4, 6], q_mvar=[-1.0, 0.8])
+    readings = sound_recording(net, 8).readings
+    assert estimate(net, readings)[1] == []
+    for shunt in net.shunt.itertuples():
+        readings.loc[rows_of(readings, "q", "bus", shunt.bus), "value"] += shunt.q_mvar
+    for said in (estimate(net, readings)[1], jdse.check(net, readings).warnings):
+        assert "q at bus 4, q at bus 6 fit only with the bus's shunt" in said[0]
 
 
 def test_a_large_share_of_rejected_readings_is_reported(net, sound):
