@@ -72,19 +72,35 @@ def suspected_of_kinds(
             if np.mean(_is_usual(slip.factor * ratio) & ~_is_usual(ratio)) >= 0.8:
                 found[kind] = Mistake(kinds[kind], slip, _is_unheard_of(kind, float(slip.factor)))
 
-    # Reactive flows stray too far from the solved case to show a unit, but share that of the rest.
+    # Reactive flows stray from the solved case, so their size or the others' unit must tell.
     units = {each.slip.factor for kind, each in found.items() if kind[0] in ("p", "q")} - {-1}
     for kind in [kind for kind in kinds if kind[0] in ("p", "q") and kind not in found]:
-        size = np.median(np.abs(ratios[kind])) if len(ratios[kind]) else 1
+        size = np.median(np.abs(ratios[kind])) if len(ratios[kind]) > 1 else 1
         for slip in slips[kind]:
-            if slip.factor in units and (slip.factor * size**2 < 1) == (slip.factor > 1):
+            is_shared = slip.factor in units and (slip.factor * size**2 < 1) == (slip.factor > 1)
+            if is_shared or (_is_usual(slip.factor * size) and not _is_usual(size)):
                 found[kind] = Mistake(kinds[kind], slip, presumed=False)
         may_have_shunts = kind[1] == "bus" and kind not in found
         if may_have_shunts and (
             shunts := _with_shunts(grid, recording, kind[0], kinds[kind], normalised)
         ):
             found[kind] = shunts
+    if (angles := ("va", "bus")) in kinds and angles not in found:
+        return [*found.values(), *_lone_angles(kinds[angles], typical, solved, normalised)]
     return list(found.values())
+
+
+def _lone_angles(
+    columns: np.ndarray, typical: np.ndarray, solved: np.ndarray, normalised: np.ndarray
+) -> list[Mistake]:
+    """One precise angle in radians can turn the whole fit, so that the other angles look wrong."""
+    if np.mean(median(np.abs(normalised[:, columns])) > 3) < 0.25:
+        return []
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = typical[columns] / solved[columns]
+    _, radians = slips_of_scale("va", "bus", 1)
+    odd = columns[_is_usual(radians.factor * ratio) & ~_is_usual(ratio)]
+    return [Mistake(odd, radians, presumed=False)] if len(odd) else []
 
 
 def _ratios(typical: np.ndarray, solved: np.ndarray) -> np.ndarray:
@@ -94,8 +110,8 @@ def _ratios(typical: np.ndarray, solved: np.ndarray) -> np.ndarray:
     return typical[telling] / solved[telling]
 
 
-def _is_usual(ratio: np.ndarray) -> np.ndarray:
-    return (ratio > 1 / _SWING) & (ratio < _SWING)
+def _is_usual(ratio: np.ndarray | float) -> np.ndarray:
+    return np.logical_and(ratio > 1 / _SWING, ratio < _SWING)
 
 
 def _is_unheard_of(kind: tuple[str, str], factor: float) -> bool:

@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 
 import jdse
-from tests.estimation.tools import errors, estimate, frame_of, rows_of, without
+from tests.estimation.tools import errors, estimate, frame_of, rows_of, sound_recording, without
 
 # The meters of a kind, one of them, the factor that makes the mistake, and the cause to be named.
 MISTAKES = {
