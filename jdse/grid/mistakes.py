@@ -19,6 +19,7 @@ _ONE_WAY = {("p", "bus"), ("q", "bus"), ("p", "load"), ("p", "sgen"), ("p", "gen
 _SWING = 5
 _LIGHTEST_LOAD = 0.02
 _USUAL_ACCURACY = 0.01
+_MANY = 5
 
 
 class Mistake(NamedTuple):
@@ -31,8 +32,13 @@ class Mistake(NamedTuple):
 
 def messages_of(recording: Recording, mistakes: list[Mistake]) -> list[str]:
     causes = np.full(len(recording.meters), None)
+    quantity = recording.meters["measurement_type"].to_numpy()
+    widespread = {quantity[each.meters[0]] for each in mistakes if len(each.meters) >= _MANY}
     for meters, slip, _ in mistakes:
-        causes[meters] = slip.cause
+        # With many meters of its quantity wrong, the fit is no witness against a single one's sign.
+        is_lone_flip = len(meters) == 1 and np.all(slip.factor == -1)
+        if not (is_lone_flip and quantity[meters[0]] in widespread):
+            causes[meters] = slip.cause
     return [
         f"{recording.source}: the readings of {listed(dict.fromkeys(meter_names(meters)))} "
         f"fit only with {cause}"
@@ -76,10 +82,12 @@ def suspected_of_kinds(
     units = {each.slip.factor for kind, each in found.items() if kind[0] in ("p", "q")} - {-1}
     for kind in [kind for kind in kinds if kind[0] in ("p", "q") and kind not in found]:
         size = np.median(np.abs(ratios[kind])) if len(ratios[kind]) > 1 else 1
-        for slip in slips[kind]:
-            is_shared = slip.factor in units and (slip.factor * size**2 < 1) == (slip.factor > 1)
-            if is_shared or (_is_usual(slip.factor * size) and not _is_usual(size)):
-                found[kind] = Mistake(kinds[kind], slip, presumed=False)
+        scales = [slip for slip in slips[kind] if slip.factor > 0]
+        ranks = [(s.factor not in units, abs(np.log(s.factor * size + 1e-30))) for s in scales]
+        nearest = scales[ranks.index(min(ranks))]
+        is_nearer = (nearest.factor * size**2 < 1) == (nearest.factor > 1)
+        if is_nearer and (nearest.factor in units or not _is_usual(size)):
+            found[kind] = Mistake(kinds[kind], nearest, presumed=False)
         may_have_shunts = kind[1] == "bus" and kind not in found
         if may_have_shunts and (
             shunts := _with_shunts(grid, recording, kind[0], kinds[kind], normalised)
