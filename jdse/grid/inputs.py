@@ -14,8 +14,9 @@ from jdse.grid.network import DEAD, Grid, Role
 OWN_STEP, GRID_STEP, CONSUMER_STEP, _PRODUCER_STEP = 0.07, 0.1, 0.05, 0.05
 # Steps of one voltage set point and of all together, in p.u.
 SET_POINT_STEP, VOLTAGE_LEVEL_STEP = 3e-4, 7e-4
-# The step of the phasor units' zero, in radians. One that turns is soon learned.
-_ZERO_STEP = 2e-4
+# The step of the phasor units' zero and of a second slack's angle, in radians, and how far that
+# angle may lie from the saved one. One that turns is soon learned.
+_ZERO_STEP, _INFEED_STEP, _INFEED_STD = 2e-4, 6e-4, 0.05
 # How far a power may lie from the saved one, relative to it, beside the common factors.
 _POWER_STD = 0.45
 # How far a set point may lie from the saved one, in p.u., and each common factor, in its steps.
@@ -27,10 +28,11 @@ SHORT_CIRCUIT_SHARE = 0.05
 
 
 class Inputs(NamedTuple):
-    """P and Q at a load, and P and |V| at a generator or a second slack.
+    """P and Q at a load, P and |V| at a generator, and the angle and |V| at a slack.
 
-    The first slack of an island has `va` and |V|. Its angle is the reference, so that `va` stands
-    for the zero of the island's phasor units. The other fields are those of the filter's `Process`.
+    An island's first slack is the reference, so its `va` stands for the zero of the phasor units.
+    A further slack has `ra`, its angle against the first.
+    The other fields are those of the filter's `Process`.
     """
 
     quantity: np.ndarray
@@ -49,15 +51,18 @@ class Inputs(NamedTuple):
 def node_inputs(grid: Grid, occupied: Bool[np.ndarray, " buses"] | None = None) -> Inputs:
     """`occupied` marks buses that draw power although the network says that they are empty."""
     is_reference = references(grid) == np.arange(grid.nodes)
-    quantity = np.c_[np.where(is_reference, "va", "p"), np.where(grid.role == Role.LOAD, "q", "v")]
+    first = np.select([is_reference, grid.role == Role.SLACK], ["va", "ra"], "p")
+    quantity = np.c_[first, np.where(grid.role == Role.LOAD, "q", "v")]
     idle = grid.idle if occupied is None else grid.idle & (by_node(grid, occupied) == 0)
     power = np.where(idle, 0, by_node(grid, grid.drawn))
     size = _power_sizes(grid, power, idle)[:, None]
 
-    kinds = [quantity == each for each in ("p", "q", "v", "va")]
+    kinds = [*(quantity == each for each in ("p", "q", "v")), np.isin(quantity, ("va", "ra"))]
     values = power.real, power.imag, np.abs(grid.voltage), np.angle(grid.voltage)
     is_power = kinds[0] | kinds[1]
     moves = is_power & ~idle[:, None]
+    angle_std = np.where(quantity == "ra", _INFEED_STD, np.pi)
+    angle_step = np.where(quantity == "ra", _INFEED_STEP, _ZERO_STEP)
     groups = [
         GRID_STEP * moves,
         CONSUMER_STEP * (moves & (power.real < 0)[:, None]),
@@ -67,8 +72,8 @@ def node_inputs(grid: Grid, occupied: Bool[np.ndarray, " buses"] | None = None) 
     return Inputs(
         quantity=quantity,
         mean=np.select(kinds, [value[:, None] for value in values]),
-        spread=np.select([is_power, kinds[2]], [_POWER_STD * size, _SET_POINT_STD], np.pi) ** 2,
-        step=np.select([is_power, kinds[2]], [OWN_STEP * size, SET_POINT_STEP], _ZERO_STEP) ** 2,
+        spread=np.select([is_power, kinds[2]], [_POWER_STD * size, _SET_POINT_STD], angle_std) ** 2,
+        step=np.select([is_power, kinds[2]], [OWN_STEP * size, SET_POINT_STEP], angle_step) ** 2,
         groups=np.stack(groups, axis=-1),
         is_fixed=is_power & ~moves,
         scales=moves,

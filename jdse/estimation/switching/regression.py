@@ -54,7 +54,7 @@ class Regression:
     def __init__(self, run: Run, frame: int, is_vague: bool) -> None:
         (network, memory), read, outcome = run.state, run.channels, run.outcome
         grid, inputs, own = network.grid, network.inputs, np.arange(network.grid.nodes)
-        quantity = np.r_[read.meters.quantity, inputs.quantity.ravel()]
+        quantity = np.r_[read.meters.quantity, np.char.replace(inputs.quantity, "ra", "va").ravel()]
         port, self.channels = np.r_[read.meters.port, own.repeat(2)], len(read.leader)
         node, admittance = read.port_node[port], read.port_admittance[port]
         is_kind = [quantity == name for name in ("p", "q", "v", "va", "i", "ia")]
@@ -71,7 +71,8 @@ class Regression:
         earlier = np.asarray(memory.belief.mean)[: grid.nodes]
         if frame:
             earlier = phasors(outcome.x[frame - 1])[2][self.channels :].reshape(-1, 2)
-        earlier, is_zero = np.where(inputs.is_fixed, 0, earlier), inputs.quantity == "va"
+        earlier = np.where(inputs.is_fixed, 0, earlier)
+        is_zero = np.isin(inputs.quantity, ("va", "ra"))
         prior = inputs.step + np.sum((inputs.groups * earlier[..., None]) ** 2, axis=-1)
         prior = np.where(inputs.is_fixed | is_vague, inputs.spread, prior)
         stated = read.variance[frame] * outcome.scale[frame]
