@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jdse.estimation.faults import FaultLog, fault_table, groups_at
 from jdse.estimation.fitted import Fitted
+from jdse.estimation.flow_std import flow_std
 from jdse.estimation.switching.wording import event_table
 from jdse.grid import powers
 from jdse.grid.network import Grid
@@ -117,6 +119,13 @@ class Estimate:
         """P, Q and current into each end of each branch, at each time."""
         ends = self._grid.ends[["element_type", "element", "side"]]
         return self._per_time(ends, self._at_own_positions(powers.branch_flows))
+
+    def flow_std(self, ends: ArrayLike) -> np.ndarray:
+        """The standard deviation of |I| in per unit, with a row per time and a column per end.
+
+        `ends` count the rows of one time in `branch_flows`. It is NaN where it is not known.
+        """
+        return flow_std(self.filter, self._grid, self._recording, self._fitted, ends)
 
     def bus_powers(self) -> pd.DataFrame:
         """P and Q consumed at each bus, at each time."""
