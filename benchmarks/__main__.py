@@ -21,6 +21,7 @@ SECTIONS = (
     "growth",
     "year",
     "startup",
+    "page",
     "solvers",
 )
 _COUNT = click.IntRange(min=1)

@@ -21,6 +21,7 @@ from .filters.types import State as State
 from .io.example.files import write_example as write_example
 from .io.tables import ReadOptions as ReadOptions
 from .paper.report.publish import reproduce as reproduce
+from .plots.report import write_report as write_report
 from .runtime.cluster import join_cluster as join_cluster
 from .simulation.study import Simulation as Simulation
 from .tuning import Tuning as Tuning

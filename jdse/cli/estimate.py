@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
 
 _EXAMPLE = "\b\nExample:\n  jdse estimate network.json readings.csv -o states.csv --flags flags.csv"
-_WORST_METERS, _FIRST_EVENTS = 8, 20
 
 
 @click.command(epilog=_EXAMPLE)
@@ -35,6 +34,7 @@ _WORST_METERS, _FIRST_EVENTS = 8, 20
 @click.option("--undetermined", metavar="FILE", help="Write the unobservable times and buses.")
 @click.option("--smooth", is_flag=True, help="Use the later readings too.")
 @click.option("--plot", metavar="FILE", help="Plot the voltages and the flagged readings.")
+@click.option("--report", metavar="FILE.html", help="Write the day at a glance, as one web page.")
 @options.params
 @options.settings
 @options.reading
@@ -49,6 +49,7 @@ def estimate(
     events: str | None,
     undetermined: str | None,
     plot: str | None,
+    report: str | None,
     cache: bool,
     **job: Any,
 ) -> None:
@@ -62,13 +63,15 @@ def estimate(
     from jdse.io.output import check_outputs, staged, write_table
     from jdse.io.text import checked_path
     from jdse.plots.files import check_plot_path, save_figure
+    from jdse.plots.report import check_report_path, render_report
 
-    outputs = (output, flags, bad_meters, events, undetermined, plot)
+    outputs = (output, flags, bad_meters, events, undetermined, plot, report)
     inputs = (network, readings, job["meters"], job["positions"], *job["params"])
     for path in filter(None, outputs + inputs):
         checked_path(path)
     check_outputs(outputs, inputs)
     check_plot_path(plot)
+    check_report_path(report)
     use_compile_cache(cache)
     read_options = options.take_read_options(job)
     with progress_bar() as progress:
@@ -76,7 +79,7 @@ def estimate(
             network, readings, options=read_options, progress=progress, **job
         )
 
-    with staged(*outputs) as (*table_drafts, plot_draft):
+    with staged(*outputs) as (*table_drafts, plot_draft, report_draft):
         names = "states", "flags", "bad_meters", "events", "undetermined"
         for name, draft in zip(names, table_drafts, strict=True):
             if draft:
@@ -86,16 +89,18 @@ def estimate(
             from jdse.plots.voltages import plot_estimate
 
             save_figure(plot_estimate(result), plot_draft)
+        if report_draft:
+            report_draft.write_bytes(render_report(result))
     say(_summary(result))
 
 
 def _summary(result: "Estimate") -> str:
-    from jdse.estimation.faults import fault_sentences
+    from jdse.estimation.findings.wording import counted
 
-    frames, meters = result.frames, result.bad_meters
+    frames = result.frames
     total = (
-        f"{result.filter}: {_count(len(frames), 'frame')}, "
-        f"{_count(frames['readings'].sum(), 'reading')}, "
+        f"{result.filter}: {counted(len(frames), 'frame')}, "
+        f"{counted(frames['readings'].sum(), 'reading')}, "
         f"{frames['flagged'].sum():,} flagged"
     )
     if "chi2" in frames:
@@ -103,12 +108,4 @@ def _summary(result: "Estimate") -> str:
         total += (
             f"; the χ² test fails at 1 % in {(tested < 0.01).sum():,} of {len(tested):,} frames"
         )
-    for event in result.events.head(_FIRST_EVENTS).itertuples():
-        what = f"{event.measurement_type} of {event.element_type} {event.element}"
-        total += f"\nfound, though not told: the {what} is {event.value:g} from {event.time}"
-    worst = fault_sentences(meters.head(_WORST_METERS))
-    return "\n  ".join([total + "\nworst meters:" * bool(worst), *worst])
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return "\n".join([*result.findings, total])

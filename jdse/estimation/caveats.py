@@ -19,7 +19,7 @@ def caveats(name: str, buses: pd.Index, recording: Recording, fitted: Fitted) ->
         said.append(f"{name} diverged, so the states are empty in {spans(times, lost)}")
     if np.any(unconverged := ~fitted.converged & ~lost):
         said.append(f"{name} did not converge in {spans(times, unconverged)}")
-    if np.any(doubtful := _mostly_flagged(recording, fitted.flagged) & ~unconverged):
+    if np.any(doubtful := mostly_flagged(recording, fitted.flagged) & ~unconverged):
         said.append(
             f"most readings, or all voltages, were flagged in {spans(times, doubtful)}; "
             "distrust the states there"
@@ -72,7 +72,7 @@ def undetermined_messages(
     ]
 
 
-def _mostly_flagged(recording: Recording, flagged: np.ndarray) -> Bool[np.ndarray, " frames"]:
+def mostly_flagged(recording: Recording, flagged: np.ndarray) -> Bool[np.ndarray, " frames"]:
     """Frames in which over half of the readings are flagged, or every one of several voltages."""
     read = np.isfinite(recording.values)
     is_voltage = (recording.meters["measurement_type"] == "v").to_numpy()

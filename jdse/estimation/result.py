@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jdse.estimation.faults import FaultLog, fault_table, groups_at
+from jdse.estimation.findings import Review, findings
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.flow_std import flow_std
 from jdse.estimation.switching.wording import event_table
@@ -115,6 +116,16 @@ class Estimate:
         """The changes that were found, and not told. A stream's covers every frame."""
         return event_table(self._grid, self._fitted.events, self._recording.times)
 
+    @cached_property
+    def findings(self) -> list[str]:
+        """What happened and what to do, in a few sentences, the most important first."""
+        return [finding.text for finding in findings(self._review)]
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """A row per bus or branch that passed a limit, or may have, the surest and worst first."""
+        return self._review.violations_table()
+
     def branch_flows(self) -> pd.DataFrame:
         """P, Q and current into each end of each branch, at each time."""
         ends = self._grid.ends[["element_type", "element", "side"]]
@@ -130,6 +141,10 @@ class Estimate:
     def bus_powers(self) -> pd.DataFrame:
         """P and Q consumed at each bus, at each time."""
         return self._per_time(self._buses, self._at_own_positions(powers.bus_powers))
+
+    @cached_property
+    def _review(self) -> Review:
+        return Review(self)
 
     @property
     def _buses(self) -> pd.DataFrame:

@@ -2,7 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jdse.estimation.faults import FaultLog, bad_meters_file, fault_sentences, fault_table
+from jdse.estimation.faults import FaultLog, bad_meters_file, fault_table
+from jdse.estimation.findings.meters import fault_in_words
+from jdse.estimation.findings.wording import Clock
 
 FRAMES, BEGAN = 96, 30
 
@@ -148,10 +150,10 @@ def test_present_faults_come_first_and_are_put_in_words():
     value[50:, 3] *= 2
     table = table_of(logged(value, true))
     assert table.element.tolist() == [3, 2, 1, 0]
-    lines = fault_sentences(table)
-    assert lines[0] == "p at line 3 (from): ratio since 50, reads 2 times the true value"
+    lines = [fault_in_words(row, Clock(np.arange(FRAMES))) for row in table.itertuples()]
+    assert lines[0] == "ratio since 50, reads 2 times the true value"
     assert "reversed from 10 to 39" in lines[2]
-    assert lines[3].endswith("spikes in 1 of 96 readings, of up to 500 MW")
+    assert lines[3].endswith("up to 500 MW out")
     leading = ["measurement_type", "element_type", "element", "side", "fault", "meter"]
     assert list(bad_meters_file(table).columns[:6]) == leading
 

@@ -2,6 +2,6 @@
 
 from jdse.estimation.faults.groups import groups_at
 from jdse.estimation.faults.log import FaultLog
-from jdse.estimation.faults.table import bad_meters_file, fault_sentences, fault_table
+from jdse.estimation.faults.table import bad_meters_file, fault_table
 
-__all__ = ["FaultLog", "bad_meters_file", "fault_sentences", "fault_table", "groups_at"]
+__all__ = ["FaultLog", "bad_meters_file", "fault_table", "groups_at"]

@@ -1,4 +1,4 @@
-"""The meters to go and look at: as a table, as the BAD-METERS file, and in words."""
+"""The meters to go and look at: as a table, and as the BAD-METERS file."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from jdse.estimation.faults.kinds import Fault, diagnose
 from jdse.estimation.faults.log import FaultLog
 from jdse.grid.recording import METER_COLUMNS, meter_names
 
-_UNITS = {"v": "p.u.", "va": "degree", "ia": "degree", "p": "MW", "q": "Mvar", "i": "kA"}
+UNITS = {"v": "p.u.", "va": "degree", "ia": "degree", "p": "MW", "q": "Mvar", "i": "kA"}
 _ERRATIC_SHARE, _ERRATIC_COUNT = 0.4, 6
 _DETAILS = ["fault", "sigma", "flagged", "readings", "first", "last"]
 _DETAILS += ["size", "unit", "ratio", "began", "mended", "group"]
@@ -65,7 +65,7 @@ def fault_table(
     chosen = meters.iloc[listed[order]].reset_index(drop=True)
     table = chosen[METER_COLUMNS].assign(
         meter=pd.Series(meter_names(chosen), dtype=object),
-        unit=chosen["measurement_type"].map(_UNITS),
+        unit=chosen["measurement_type"].map(UNITS),
         flagged=flagged[order],
         readings=readings[order],
         **found,
@@ -94,22 +94,3 @@ def bad_meters_file(table: pd.DataFrame) -> pd.DataFrame:
     """The table with the columns that name the meter and its fault first."""
     leading = [*METER_COLUMNS, "fault"]
     return table[[*leading, *table.columns.drop(leading)]]
-
-
-def fault_sentences(table: pd.DataFrame) -> list[str]:
-    """A line for each row of the table, such as `p at line 3 (from): stuck since 08:40, …`."""
-    return [f"{row['meter']}: {_in_words(row)}" for row in table.to_dict("records")]
-
-
-def _in_words(row: dict[Any, Any]) -> str:
-    size = f"{abs(row['size']):.3g} {row['unit']}"
-    if row["fault"] == "spikes":
-        return f"spikes in {row['flagged']} of {row['readings']} readings, of up to {size}"
-    when = f"from {row['began']} to {row['last']}" if row["mended"] else f"since {row['began']}"
-    detail = {
-        "bias": f"reads {size} too {'high' if row['size'] > 0 else 'low'}",
-        "ratio": f"reads {row['ratio']:.3g} times the true value",
-    }.get(row["fault"], f"typically {size} out")
-    rest = "; now mended" * row["mended"]
-    rest += f"; or else the fault is in {row['group']}" if row["group"] else ""
-    return f"{row['fault']} {when}, {detail}{rest}"

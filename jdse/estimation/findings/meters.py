@@ -1,0 +1,27 @@
+"""A meter's fault in words. Each function takes a row of `Estimate.bad_meters`."""
+
+from typing import Any
+
+from jdse.estimation.findings.wording import Clock, printable
+
+
+def fault_size(meter: Any) -> str:
+    size = f"{float(f'{abs(meter.size):.3g}'):,g} {meter.unit}"
+    return {
+        "spikes": f"up to {size} out",
+        "bias": f"reads {size} too {'high' if meter.size > 0 else 'low'}",
+        "ratio": f"reads {meter.ratio:.3g} times the true value",
+    }.get(meter.fault, f"typically {size} out")
+
+
+def fault_period(meter: Any, clock: Clock) -> str:
+    began, last = clock.label_of(meter.began), clock.label_of(meter.last)
+    if meter.fault != "spikes" and not meter.mended:
+        return f"since {began}"
+    return f"at {began}" if began == last else f"from {began} to {last}"
+
+
+def fault_in_words(meter: Any, clock: Clock) -> str:
+    """Such as `bias since 08:40, reads 2 MW too high`."""
+    words = f"{meter.fault} {fault_period(meter, clock)}, {fault_size(meter)}"
+    return words + (f"; or else the fault is in {printable(meter.group)}" if meter.group else "")

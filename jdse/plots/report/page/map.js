@@ -1,0 +1,105 @@
+// The grid at one time. Remote desktops often have no WebGL, and an SVG element for each bus and
+// branch is slow, so all that share a colour are one path. A dot is a stroke of no length.
+const DOT = Math.max(2.5, Math.min(14, 110 / Math.sqrt(buses.label.length)));
+const STROKE = Math.max(0.5, DOT / 6);
+const VOLTAGE_COLOURS = ["#053061", "#2166ac", "#4393c3", "#92c5de", "#cfd4d9", "#fdc980", "#f1a340", "#c96a08", "#7f3b08"];
+// Darker and wider with the loading, so that the hue is not needed.
+const LOADINGS = [
+  { name: "to 25 %", above: -1, color: "#a6cee3", width: 1 },
+  { name: "to 50 %", above: 25, color: "#56a4d9", width: 1.4 },
+  { name: "to 80 %", above: 50, color: "#1b5a9b", width: 1.9 },
+  { name: "to 100 %", above: 80, color: "#10193a", width: 2.5 },
+  { name: "overloaded", above: 100, color: VERMILION, width: 4 },
+];
+const [cmin, cmax] = data.voltageRange;
+
+const place = (bus) => `${drawing.x[bus]},${drawing.y[bus]}`;
+const strokes = (pairs, line, name = "") => ({
+  type: "path", path: pairs.map(([a, b]) => `M${place(a)}L${place(b)}`).join(""),
+  line, name, opacity: 1, layer: "between",
+});
+const dots = (chosen, color, width) => strokes(chosen.map((bus) => [bus, bus]), { color, width });
+const markers = (chosen, name, marker) =>
+  ({ x: chosen.map((i) => drawing.x[i]), y: chosen.map((i) => drawing.y[i]), mode: "markers", name, marker, hoverinfo: "skip" });
+
+function linkShapes(frame, byLoading) {
+  const open = new Set(drawing.open);
+  for (const [from, row, value] of data.changes) {
+    if (from <= data.frames[frame]) value ? open.delete(row) : open.add(row);
+  }
+  const bands = byLoading ? LOADINGS : [];
+  const kinds = drawing.links.map(({ branch, openers }) => {
+    if (openers.some((row) => open.has(row))) return "open";
+    return bands.findLast((band) => (branches.loading[frame][branch] ?? NaN) > band.above);
+  });
+  const of = (kind) => drawing.links.filter((_, i) => kinds[i] === kind).map((link) => link.buses);
+  return [
+    strokes(of(undefined), { color: "#b4bac0", width: STROKE }, byLoading ? "unrated or unknown" : ""),
+    strokes(of("open"), { color: BLACK, width: Math.max(1, STROKE * 0.7), dash: "2px,5px" }, "open"),
+    ...bands.map(({ name, color, width }, i) => strokes(of(bands[i]), { color, width: width * STROKE }, name)),
+  ];
+}
+
+function busShapes(vm, known, byLoading) {
+  if (byLoading) return DOT > 4 ? [dots(known, "#59626b", DOT / 2)] : [];
+  const steps = VOLTAGE_COLOURS.length;
+  const step = (bus) => Math.max(0, Math.min(steps - 1, Math.floor((steps * (vm[bus] - cmin)) / (cmax - cmin))));
+  const coloured = VOLTAGE_COLOURS.map((colour, i) => dots(known.filter((bus) => step(bus) === i), colour, DOT));
+  // The usual voltages are drawn first, so that they hide none of the unusual ones.
+  const inOrder = [4, 3, 5, 2, 6, 1, 7, 0, 8].map((i) => coloured[i]);
+  return DOT > 4 ? [dots(known, "#555", DOT + 1.2), ...inOrder] : inOrder;
+}
+
+// Unseen points at the buses, and halfway along the branches, which answer the mouse.
+function targets(frame) {
+  const links = drawing.links.filter((link) => link.branch >= 0);
+  const middles = (axis) => links.map(({ buses: [a, b] }) => (axis[a] + axis[b]) / 2);
+  const text = (label, value, unit) => asText(label) + (value === null ? "" : `: ${value} ${unit}`);
+  const unseen = { mode: "none", hoverinfo: "text", showlegend: false, hoverlabel: { bgcolor: "white" } };
+  return [
+    {
+      ...unseen, x: middles(drawing.x), y: middles(drawing.y), customdata: links.map((link) => link.buses[0]),
+      text: links.map(({ branch }) => text(branches.label[branch], branches.loading[frame][branch], "%")),
+    },
+    {
+      ...unseen, x: drawing.x, y: drawing.y, customdata: [...buses.label.keys()],
+      ...(drawing.names && { mode: "text", text: drawing.names.map((name) => `${asText(name)}<br> `), textposition: "top center", cliponaxis: false }),
+      hovertext: buses.label.map((label, bus) => text(label, buses.vm[frame][bus], "p.u.")),
+    },
+  ];
+}
+
+function showMap(chosen, frame, byLoading) {
+  const vm = buses.vm[frame], guessed = new Set(buses.unobservable[frame]);
+  const known = where(vm, (v, bus) => v !== null && !guessed.has(bus));
+  const links = linkShapes(frame, byLoading);
+  const shapes = [...links, ...busShapes(vm, known, byLoading)].filter((shape) => shape.path);
+  const beyond = (test, name, symbol, color) =>
+    markers(byLoading ? [] : known.filter(test), name, { symbol, color, size: DOT + 4, line: { color: BLACK, width: 0.8 } });
+  const colourBar = {
+    cmin, cmax, color: [cmin], opacity: 0, showscale: !byLoading,
+    colorscale: VOLTAGE_COLOURS.flatMap((colour, i, all) => [[i / all.length, colour], [(i + 1) / all.length, colour]]),
+    colorbar: { title: { text: "p.u." }, thickness: 12, len: 0.8, outlinewidth: 0 },
+  };
+  const traces = [
+    ...targets(frame),
+    ...shapes.filter(({ name }) => name).map(({ name, line }) => ({ x: [null], y: [null], mode: "lines", name, line })),
+    { ...markers([chosen], "", colourBar), showlegend: false },
+    beyond((bus) => vm[bus] < buses.low[bus], "too low", "triangle-down", BLUE),
+    beyond((bus) => vm[bus] > buses.high[bus], "too high", "triangle-up", VERMILION),
+    markers([...guessed], "unobservable", { symbol: "circle-open", color: "#777", size: DOT }),
+    markers(where(vm, (v) => v === null), "no supply", { symbol: "x", color: BLACK, size: DOT + 1 }),
+    markers([chosen], "chosen", { symbol: "circle-open", size: DOT + 14, color: BLACK, line: { width: 2 } }),
+  ];
+  return Plotly.react($("map"), traces.filter((each) => each.x.length), {
+    font: FONT,
+    shapes,
+    margin: { l: 0, r: 80, t: 14, b: 30 },
+    xaxis: { visible: false, range: [...drawing.xRange] },
+    yaxis: { visible: false, range: [...drawing.yRange] },
+    showlegend: true,
+    legend: { orientation: "h", x: 0, y: 0, yanchor: "top", itemclick: false, itemdoubleclick: false },
+    hovermode: "closest",
+    uirevision: "keep the zoom",
+  }, { ...CONFIG, doubleClick: "reset" });
+}

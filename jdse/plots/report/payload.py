@@ -1,0 +1,85 @@
+"""The numbers that the page's script draws, packed into text."""
+
+import base64
+import gzip
+import json
+from typing import Any
+
+import numpy as np
+
+from jdse.estimation.faults.table import UNITS
+from jdse.estimation.findings import Review
+from jdse.plots.report.selection import Selection, meter_buses
+
+
+def series(review: Review, kept: Selection) -> dict[str, Any]:
+    """A table of buses or branches has a row per kept frame, and one of meters a row per meter."""
+    frames, (frame, bus) = kept.frames, _first_view(review)
+    metered = np.bincount(meter_buses(review), minlength=len(review.bus_labels))
+    return {
+        "times": [review.clock.labels[frame] for frame in frames],
+        "seconds": review.recording.seconds[frames],
+        "start": np.abs(frames - frame).argmin(),
+        "bus": bus,
+        "voltageRange": _voltage_range(review),
+        "frames": frames,
+        "buses": {
+            "label": review.bus_labels,
+            "low": review.limits["min_vm_pu"].to_numpy(),
+            "high": review.limits["max_vm_pu"].to_numpy(),
+            "metered": metered,
+            "vm": review.vm[frames].round(5),
+            "std": review.vm_std[frames].round(5),
+            "unobservable": [np.flatnonzero(row) for row in review.unobservable[frames]],
+        },
+        "branches": {"label": review.branch_labels, "loading": review.loading[frames].round(1)},
+        "changes": review.changes[["frame", "row", "value"]].to_numpy(float),
+        "meters": _readings(review, kept),
+    }
+
+
+def _first_view(review: Review) -> tuple[int, int]:
+    """The frame and bus of the worst violation, or else of the voltage nearest to a limit."""
+    for worst in review.violations.head(1).itertuples():
+        if worst.kind == "overload":
+            return worst.frame, review.bus_of_end[np.argmax(review.branch_of_end == worst.column)]
+        return worst.frame, worst.column
+    low, high = review.limits.to_numpy().T
+    room = np.nan_to_num(np.minimum(review.known_vm - low, high - review.known_vm), nan=np.inf)
+    return divmod(int(room.argmin()), room.shape[1])
+
+
+def _voltage_range(review: Review) -> np.ndarray:
+    """One scale of colour for the whole day, which a few stray values do not stretch."""
+    known = review.known_vm[np.isfinite(review.known_vm)]
+    return np.percentile(known if len(known) else 1, [0.1, 99.9]) + np.array([-1e-3, 1e-3])
+
+
+def _readings(review: Review, kept: Selection) -> dict[str, Any]:
+    recording, cells = review.recording, np.ix_(kept.frames, kept.meters)
+    meters = recording.meters.iloc[kept.meters]
+    scale = meters["scale"].to_numpy()
+    value, expected = recording.values[cells] * scale, review.fitted.expected[cells] * scale
+    # Five digits of a meter's usual size are finer than any plot, and compress well.
+    size = np.median(np.abs(np.nan_to_num(expected)), axis=0)
+    per_unit = 10.0 ** np.clip(4 - np.floor(np.log10(size + 1e-12)), 0, 9)
+    return {
+        "label": review.meter_labels(meters),
+        "unit": [UNITS[kind] for kind in meters["measurement_type"]],
+        "bus": meter_buses(review)[kept.meters],
+        "value": (np.round(value * per_unit) / per_unit).T,
+        "expected": (np.round(expected * per_unit) / per_unit).T,
+        "flagged": [np.flatnonzero(row) for row in review.fitted.flagged[cells].T],
+    }
+
+
+def packed(data: dict[str, Any]) -> str:
+    """JSON, gzipped and in base 64, in which no name can be taken for markup."""
+    text = json.dumps(data, default=_plain, separators=(",", ":"), allow_nan=False)
+    return base64.b64encode(gzip.compress(text.encode(), compresslevel=4, mtime=0)).decode()
+
+
+def _plain(numbers: np.ndarray | np.generic) -> Any:
+    if numbers.dtype.kind == "f":
+        return np.where(np.isfinite(numbers), numbers.astype(object), np.array(None)).tolist()
+    return numbers.tolist()

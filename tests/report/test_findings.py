@@ -1,0 +1,134 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jdse.estimation.findings.violations import beyond
+from jdse.estimation.findings.wording import Clock, element_label
+from jdse.io.example import Change, make_day
+from tests.report.conftest import FRAMES, TRIP, estimated
+
+
+def test_a_quiet_day_says_so(calm):
+    net, day = calm
+    result = estimated(net, day.readings)
+    assert result.findings[0].startswith("All was quiet.")
+    assert result.violations.empty
+
+
+def test_the_overload_comes_before_the_meters_and_the_told_changes(eventful):
+    topics = ("overloaded", "unreported", "Visit", "1 reported change", "isolated")
+    places = [[topic in text for text in eventful.findings].index(True) for topic in topics]
+    assert places == sorted(places)
+    assert not any("quiet" in text for text in eventful.findings)
+    assert "went out of service at 07:30" in eventful.findings[places[3]]
+    assert "from tap -2 to -3 at 03:30" in eventful.findings[places[1]]
+
+
+def test_an_overload_has_the_true_size_and_times(net, day, eventful):
+    (row,) = eventful.violations.itertuples()
+    assert (row.element_type, row.element, row.kind, row.verdict) == (
+        "line",
+        3,
+        "overload",
+        "clear",
+    )
+    assert (row.frames, row.times) == (FRAMES - TRIP, "07:30 to 11:45")
+    truth = day.truth[day.truth["time"] == row.time].set_index("bus")
+    line = net.line.loc[3]
+    at = truth.loc[[line.from_bus, line.to_bus]]
+    kv = (110 * at["vm_pu"] * np.exp(1j * np.radians(at["va_degree"]))).to_numpy() / np.sqrt(3)
+    series = (kv[0] - kv[1]) / ((line.r_ohm_per_km + 1j * line.x_ohm_per_km) * line.length_km)
+    charging = 1j * np.pi * 50 * line.c_nf_per_km * 1e-9 * line.length_km * kv
+    true = 100 * np.abs(charging + series * np.array([1, -1])).max() / line.max_i_ka
+    assert abs(row.worst - true) < 2 * row.margin < 0.1 * true
+
+
+def test_the_networks_own_limits_are_used_and_else_the_default(calm):
+    net, day = copy.deepcopy(calm)
+    net.bus.loc[0, "max_vm_pu"] = 1.0
+    net.bus.loc[7, "min_vm_pu"] = 1.08
+    result = estimated(net, day.readings)
+    rows = result.violations[["element", "kind", "verdict", "limit", "frames"]].to_numpy().tolist()
+    assert rows == [[7, "undervoltage", "clear", 1.08, 48], [0, "overvoltage", "clear", 1.0, 48]]
+    assert "bus 7 “Farm” was too low throughout" in result.findings[0]
+    assert result._review.limits.loc[3].tolist() == [0.9, 1.1]
+
+
+def test_a_verdict_says_how_much_of_the_interval_is_beyond_the_limit():
+    value = np.array([[1.05, 1.09, 1.11, 1.13, 1.2, np.nan], [1.05, 1.0, 1.0, 1.14, 1.0, np.nan]])
+    std = np.array([[0.01, 0.01, 0.01, 0.01, np.nan, 0.01], [0.01, 0.01, 0.01, 0.1, 0.01, 0.01]])
+    table = beyond("overvoltage", value, std, np.full(6, 1.1), Clock(np.array([10, 20])))
+    assert table[["column", "verdict", "worst", "times"]].to_numpy().tolist() == [
+        [3, "clear", 1.13, "10 to 20"],
+        [4, "likely", 1.2, "10"],
+        [2, "likely", 1.11, "10"],
+        [1, "possible", 1.09, "10"],
+    ]
+
+
+def test_lost_supply_comes_first(calm):
+    net, _ = calm
+    outage = [Change(10, "status", "line", 5, 0), Change(20, "status", "line", 5, 1)]
+    day = make_day(net, FRAMES, switching=outage)
+    first = estimated(net, day.readings, positions=day.positions).findings[0]
+    assert first == "Supply was lost at bus 6 “School” from 02:30 to 04:45."
+
+
+def test_a_guess_is_neither_a_violation_nor_a_quiet_day(calm):
+    net, day = calm
+    result = estimated(net, day.readings.query("measurement_type == 'v' and element < 2"))
+    assert "do not determine" in result.findings[0]
+    assert not any("quiet" in text for text in result.findings)
+    assert result.violations.empty
+
+
+def test_unconverged_frames_and_warnings_are_findings(eventful):
+    fitted = replace(eventful._fitted, converged=np.arange(FRAMES) > 9)
+    said = ["wls did not converge in 10 of 48 frames", "line 2 has twice its impedance"]
+    found = replace(eventful, _fitted=fitted, warnings=said).findings
+    assert found[0].startswith("The estimate did not converge from 00:00 to 02:15.")
+    assert [text for text in found if "Beware" in text] == [f"Beware: {said[1]}."]
+
+
+def test_a_position_that_is_told_again_is_no_change(calm):
+    net, day = calm
+    times = day.readings["time"].unique()
+    again = {"measurement_type": "tap", "element_type": "trafo", "element": 0, "value": -2}
+    result = estimated(net, day.readings, positions=pd.DataFrame({"time": times} | again))
+    assert not any("change" in text for text in result.findings)
+
+
+def test_a_branch_without_a_base_voltage_is_rated_in_mva(calm):
+    net, day = calm
+    result = estimated(net, day.readings)
+    ends = result._grid.ends.assign(rating_ka=np.nan, base_kv=np.nan, rating_mva=np.nan)
+    ends.loc[ends["element_type"] == "trafo", "rating_mva"] = 2.0
+    (row,) = replace(result, _grid=replace(result._grid, ends=ends)).violations.itertuples()
+    flows = result.branch_flows().query("element_type == 'trafo'")
+    assert row.worst == pytest.approx(50 * np.hypot(flows["p_mw"], flows["q_mvar"]).max())
+    assert 0 < row.margin < 0.1 * row.worst
+
+
+@pytest.mark.parametrize(
+    ("times", "labels", "period"),
+    [
+        (["2025-03-03T06:00:00", "2025-03-03T06:15:00"], ["06:00", "06:15"], "2025-03-03 06:00"),
+        (["3.3.2025 6:00:00,5", "3.3.2025 6:00:01"], ["6:00:00,5", "6:00:01"], "3.3.2025 6:00"),
+        (["2025-03-03T23:45", "2025-03-04T00:00"], ["2025-03-03 23:45", "2025-03-04 00:00"], "20"),
+        (["02:30+02:00", "02:30+01:00"], ["02:30+02:00", "02:30+01:00"], "02:30+02:00 to"),
+        (np.array(["2025-03-03T06", "2025-03-03T07"], "M8[ns]"), ["06:00", "07:00"], "2025-03-03"),
+        ([0.5, 1.0], ["0.5", "1.0"], "0.5 to 1.0"),
+    ],
+)
+def test_times_lose_only_what_they_share(times, labels, period):
+    clock = Clock(np.array(times))
+    assert clock.labels == labels
+    assert clock.period.startswith(period)
+
+
+def test_a_name_cannot_steer_the_terminal():
+    assert element_label("bus", 1, "a\x1b[2J\nb") == "bus 1 “a [2J b”"
+    assert element_label("bus", 1, "1") == "bus 1"
