@@ -31,10 +31,12 @@ _VERDICTS = {
 @click.option(
     "--filter",
     metavar="NAME",
-    help="ukf, mcc-ukf, ckmc-ukf, ckmmc-ukf (the default) or adaptive-ckmmc.",
+    help="ukf, mcc-ukf, ckmc-ukf, ckmmc-ukf (the default), adaptive-ckmmc or, with --readings, "
+    "sparse-ckmmc (the default with positions, and on a large grid).",
 )
 @options.scenario
 @click.option("--readings", metavar="FILE", help="Tune on a recording, in place of a scenario.")
+@options.positions
 @click.option("--optimizer", default="bwb", help="bwb, bwb-printed, bwo, tsa, pso or adam.")
 @click.option("--population", type=int, help="Candidates in each iteration; else 10.")
 @click.option("--iterations", type=int, help="Else 10, or 15 for adam.")
@@ -81,7 +83,8 @@ def tune(output: str, plot: str | None, paper_budget: bool, cache: bool, **job: 
     job["checkpoint"] = job["checkpoint"] or _checkpoint_beside(output)
     job["bounds"] = {key: text.split(",") for key, text in job["bounds"].items()}
     read_options = options.take_read_options(job)
-    inputs = [job.get(key) for key in ("network", "scenario", "readings", "meters", "params")]
+    files = "network", "scenario", "readings", "meters", "positions", "params"
+    inputs = [job.get(key) for key in files]
     use_compile_cache(cache)
     with cluster.membership(job) as is_first, progress_bar(is_first) as progress:
         if is_first:

@@ -1,6 +1,6 @@
 """Trials without truth: a filter predicts readings that were hidden from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +39,10 @@ class Holdout(NamedTuple):
     fold: Int[np.ndarray, "frames meters"]
 
 
-def capped(squared_residual: Array) -> Array:
+def capped(squared_residual: Any) -> Any:
     """Welsch's loss: the square itself near 0, and level beyond a few times `CAP`."""
-    return -(CAP**2) * jnp.expm1(-squared_residual / CAP**2)
+    xp = squared_residual.__array_namespace__()
+    return -(CAP**2) * xp.expm1(-squared_residual / CAP**2)
 
 
 def hidden_errors(holdout: Holdout, task: Task) -> Float[Array, "1 1"]:
@@ -67,7 +68,7 @@ def holdout_trials(
     filter, params, start = problem.setup(name, settings)
     whole = problem.readings_for(name)
     states, meters = len(start.mean), whole.value.shape[1]
-    frames = _frames_to_use(len(whole.value), steps, states**2 * meters)
+    frames = frames_to_use(len(whole.value), steps, _WORK_PER_RUN / (states**2 * meters + 1e5))
     readings = jax.tree.map(lambda part: np.asarray(part)[:frames], whole)
     numbers = np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)]
     # An exact reading has no σ to measure a miss in, so it is always shown.
@@ -96,13 +97,13 @@ def deal_folds(usable: np.ndarray, numbers: np.ndarray, seed: int) -> Int[np.nda
     return fold
 
 
-def _frames_to_use(recorded: int, wanted: int | None, work_per_frame: int) -> int:
+def frames_to_use(recorded: int, wanted: int | None, affordable: float) -> int:
     if wanted is not None:
         limits.require_count(wanted, "steps", most=limits.STEPS)
         if wanted > recorded:
             raise InputError(f"steps is {wanted:,}, but the recording has {recorded:,} frames")
         return wanted
-    affordable = max(int(_WORK_PER_RUN / (work_per_frame + 1e5)), _FEWEST_FRAMES)
+    affordable = max(int(affordable), _FEWEST_FRAMES)
     if affordable < recorded:
         warn(f"tuning on the first {affordable:,} of {recorded:,} frames; set steps to use more")
     return min(affordable, recorded)

@@ -28,6 +28,7 @@ class Job:
     budget: Budget
     trials: Trials
     source: dict[str, Any]
+    objective: type[Objective] = Objective
 
     def identity(self) -> dict[str, Any]:
         """All that the result depends on but the files, which count by their content alone."""
@@ -44,7 +45,7 @@ class Job:
     def run(self, machine: Machine, journal: Journal, progress: Progress) -> Tuning:
         journal.begin(self.identity(), self.trials.inputs)
         budget, space = self.budget, Space.of(self.bounds)
-        objective = Objective(self.trials, space.keys, budget.population, budget.runs, machine)
+        objective = self.objective(self.trials, space.keys, budget.population, budget.runs, machine)
         start = np.array([self.start[key] for key in space.keys])
         history = History(budget, len(space.keys), journal.resumed_at, progress)
 

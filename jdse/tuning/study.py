@@ -1,11 +1,13 @@
 """From a user's arguments to a tuning job."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.estimation.dense.problem import DenseProblem
+from jdse.estimation.dense.problem import DenseProblem, is_small
+from jdse.estimation.filter_choice import DEFAULT_FILTER, SPARSE_FILTERS
 from jdse.estimation.loading import load_inputs, require_readings, warn_of_unused
 from jdse.grid.state import state_size
 from jdse.io.filter_choice import choose
@@ -20,8 +22,16 @@ from jdse.tuning.budget import Budget
 from jdse.tuning.holdout import holdout_trials
 from jdse.tuning.job import Job
 from jdse.tuning.journal import Journal
+from jdse.tuning.objective import Objective
 from jdse.tuning.result import Tuning
 from jdse.tuning.space import search_bounds
+from jdse.tuning.sparse_holdout import (
+    SparseObjective,
+    first_frames,
+    sparse_trials,
+    stretches_of,
+    usual_folds,
+)
 from jdse.tuning.trials import simulated_trials
 
 _NO_OPTIONS = ReadOptions()
@@ -34,6 +44,7 @@ def tune(
     scenario: ScenarioSource | None = None,
     readings: TableSource | None = None,
     meters: TableSource | None = None,
+    positions: TableSource | None = None,
     options: ReadOptions = _NO_OPTIONS,
     optimizer: str = "bwb",
     population: int | None = None,
@@ -58,9 +69,11 @@ def tune(
 
     Args:
         network: A name, a path or a pandapower net.
-        filter: `ckmmc-ukf`, unless named here or by `params`.
+        filter: `ckmmc-ukf`, unless named here or by `params`. For a recording with positions, or
+            of a grid too large for a dense filter, `sparse-ckmmc`.
         scenario: 1 (the default), 2 or 3 for the paper's, or a TOML file.
         readings: A recording, in place of a scenario. A run is then a fold of hidden readings.
+        positions: The recording's statuses, taps and steps, as for `estimate`.
         optimizer: `bwb`, `bwb-printed`, `bwo`, `tsa`, `pso` or `adam`.
         polish: Iterations of Adam after a population search.
         runs: For each candidate. Counts that are left out are chosen for the grid.
@@ -72,24 +85,39 @@ def tune(
         checkpoint: A file to resume from and to write as the search goes.
         keep_checkpoint: Leave that file in place when the job ends.
     """
-    _require_one_source(scenario, readings, start_variance, meters, options)
+    _require_one_source(scenario, readings, start_variance, meters, positions, options)
     limits.require_count(seed, "seed", 0, limits.SEED)
-    (choice,) = choose([filter] if filter else None, ["ckmmc-ukf"], params, settings)
+    default, recording = "ckmmc-ukf", None
+    if readings is not None:
+        grid, recording = load_inputs(network, readings, meters, positions, options, progress)
+        if len(recording.positions) or not is_small(grid, len(recording.meters)):
+            default = DEFAULT_FILTER
+    (choice,) = choose([filter] if filter else None, [default], params, settings)
+    if choice.filter == DEFAULT_FILTER and precision == 32:
+        raise InputError(f"{DEFAULT_FILTER} needs a precision of 64 bits")
     counts = {"population": population, "iterations": iterations, "polish": polish}
     counts |= {"runs": runs, "fresh_runs": fresh_runs}
 
     with computing(precision, device, chunk) as machine:
         journal = Journal(checkpoint, choice)
         name, start = choice.filter, journal.start
-        if readings is None:
+        if recording is None:
             plan, grid = load_scenario(1 if scenario is None else scenario), load_grid(network)
             budget = Budget.plan(optimizer, state_size(grid), of_recording=False, **counts)
             steps = 100 if steps is None else steps
             variance = 1e-4 if start_variance is None else start_variance
             experiment = Experiment.prepare(grid, plan, steps, seed, variance, machine)
             trials = simulated_trials(experiment, name, start)
+        elif name in SPARSE_FILTERS:
+            recording = first_frames(grid, recording, steps)
+            stretches = stretches_of(grid, recording)
+            unused = sum((Counter(each.channels.unused) for each in stretches), Counter[str]())
+            require_readings(recording, unused)
+            warn_of_unused(recording, unused)
+            counts["runs"] = usual_folds(recording) if runs is None else runs
+            budget = Budget.plan(optimizer, state_size(grid), of_recording=True, **counts)
+            trials = sparse_trials(grid, recording, stretches, start, budget, seed)
         else:
-            grid, recording = load_inputs(network, readings, meters, None, options)
             problem = DenseProblem.of(grid, recording, name)
             require_readings(recording, problem.channels.unused)
             warn_of_unused(recording, problem.channels.unused)
@@ -99,7 +127,9 @@ def tune(
         searched = search_bounds(name, trials.assumed | start, settings or {}, bounds or {})
         start |= {key: trials.assumed[key] for key in searched if key not in start}
         source = {"network": grid.name, **trials.description, "seed": seed, "precision": precision}
-        tuning = Job(name, start, searched, budget, trials, source).run(machine, journal, progress)
+        objective = SparseObjective if name in SPARSE_FILTERS else Objective
+        job = Job(name, start, searched, budget, trials, source, objective)
+        tuning = job.run(machine, journal, progress)
 
     if diverged := tuning.score.tuned.diverged:
         warn(f"with the tuned settings {diverged} of {budget.fresh_runs} fresh runs diverged")
@@ -109,10 +139,17 @@ def tune(
 
 
 def _require_one_source(
-    scenario: object, readings: object, variance: object, meters: object, options: ReadOptions
+    scenario: object,
+    readings: object,
+    variance: object,
+    meters: object,
+    positions: object,
+    options: ReadOptions,
 ) -> None:
     if readings is None and (meters is not None or options != _NO_OPTIONS):
         raise InputError("meters and the options for reading files apply only to readings")
+    if readings is None and positions is not None:
+        raise InputError("positions apply only to readings")
     if readings is not None and scenario is not None:
         raise InputError("give a scenario or readings, not both")
     if readings is not None and variance is not None:

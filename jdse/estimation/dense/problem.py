@@ -68,15 +68,23 @@ class DenseProblem:
         return grid_filter(self.grid, self.measure, name, settings)
 
 
-def require_small(grid: Grid, meters: int, name: str) -> None:
+def is_small(grid: Grid, meters: int) -> bool:
+    seconds, needed = _frame_cost(grid, meters)
+    return seconds <= _LONGEST_FRAME and needed <= free_host_memory()
+
+
+def _frame_cost(grid: Grid, meters: int) -> tuple[float, int]:
     states = state_size(grid)
-    seconds = _SECONDS_PER_OPERATION * states**2 * (states + meters)
-    needed = step_bytes(states, meters)
-    if seconds > _LONGEST_FRAME or needed > free_host_memory():
+    return _SECONDS_PER_OPERATION * states**2 * (states + meters), step_bytes(states, meters)
+
+
+def require_small(grid: Grid, meters: int, name: str) -> None:
+    if not is_small(grid, meters):
+        seconds, needed = _frame_cost(grid, meters)
         raise InputError(
             f"{name} keeps a dense covariance, which on the {grid.nodes:,} nodes of {grid.name} "
             f"would take about {seconds:,.0f} s a frame and {needed / 1e9:,.1f} GB of memory; "
-            "use sparse-ckmmc, the default"
+            "use sparse-ckmmc"
         )
 
 

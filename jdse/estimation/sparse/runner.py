@@ -1,5 +1,6 @@
 """Running a sparse filter over frames at one set of positions."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -55,6 +56,12 @@ class Runner:
         self.models = Models(grid, self.tracks, bool(settings.get("zero_injections", True)))
         self._params = as_params(settings, 1.0, 1.0)
 
+    def with_settings(self, settings: Settings) -> "Runner":
+        """One that shares these models, and differs only in its numbers."""
+        other = copy.copy(self)
+        other._params = as_params(settings, 1.0, 1.0)
+        return other
+
     def start(self, network: Network) -> FilterState:
         return FilterState(network, first_memory(network))
 
@@ -73,6 +80,7 @@ class Runner:
         report: Callable[[int], None] = lambda _: None,
         forecasts: Belief | None = None,
         watch: Callable[[Run], int] | None = None,
+        read: Channels | None = None,
     ) -> Run:
         """`report` hears how many more frames are done. A smoother may give the `forecasts`.
 
@@ -80,7 +88,7 @@ class Runner:
         The run ends before the first that does not.
         """
         network = state.network
-        read, nodes = channels(network.grid, recording), network.grid.nodes
+        read, nodes = read or channels(network.grid, recording), network.grid.nodes
         built = self.models.built(network, read)
         room, values = built.room, np.where(outage_readings(read), np.nan, read.values)
         memory = resized(state.memory, room.nodes, room.meters)
