@@ -13,6 +13,7 @@ from jdse.grid.state import state_size
 from jdse.io.filter_choice import choose
 from jdse.io.networks import NetworkSource, load_grid
 from jdse.io.params import ParamsSource
+from jdse.io.readings import with_every
 from jdse.io.scenario import ScenarioSource, load_scenario
 from jdse.io.tables import ReadOptions, TableSource
 from jdse.runtime.devices import computing
@@ -45,6 +46,7 @@ def tune(
     readings: TableSource | None = None,
     meters: TableSource | None = None,
     positions: TableSource | None = None,
+    every: str | None = None,
     options: ReadOptions = _NO_OPTIONS,
     optimizer: str = "bwb",
     population: int | None = None,
@@ -74,6 +76,7 @@ def tune(
         scenario: 1 (the default), 2 or 3 for the paper's, or a TOML file.
         readings: A recording, in place of a scenario. A run is then a fold of hidden readings.
         positions: The recording's statuses, taps and steps, as for `estimate`.
+        every: An interval such as `5min`, to gather each device's own stamps into frames.
         optimizer: `bwb`, `bwb-printed`, `bwo`, `tsa`, `pso` or `adam`.
         polish: Iterations of Adam after a population search.
         runs: For each candidate. Counts that are left out are chosen for the grid.
@@ -85,6 +88,7 @@ def tune(
         checkpoint: A file to resume from and to write as the search goes.
         keep_checkpoint: Leave that file in place when the job ends.
     """
+    options = with_every(options, every)
     _require_one_source(scenario, readings, start_variance, meters, positions, options)
     limits.require_count(seed, "seed", 0, limits.SEED)
     default, recording = "ckmmc-ukf", None
