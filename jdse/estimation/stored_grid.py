@@ -14,7 +14,7 @@ from jdse.runtime.results import stored_result
 
 
 def load_stored_grid(source: NetworkSource) -> Grid:
-    """As `load_grid`. Only pandapower's files and names are stored, since the others are quick."""
+    """As `load_grid`. Only pandapower's files and names are stored."""
     load = partial(load_grid, source)
     if not isinstance(source, str | os.PathLike):
         return load()
