@@ -36,8 +36,7 @@ def shipped_settings(
     grid = network.lower() if isinstance(network, str) else None
     if grid not in BUILT_IN or str(scenario) not in PAPER_SCENARIOS or seed == SEED:
         return None
-    path = SHIPPED / f"{grid}-{scenario}-{filter}.json"
-    return _searched(json.loads(path.read_text())) if path.is_file() else None
+    return _searched(json.loads((SHIPPED / f"{grid}-{scenario}-{filter}.json").read_text()))
 
 
 def tune_for(experiment: Experiment, name: str, progress: Progress, **machine: Any) -> Settings:

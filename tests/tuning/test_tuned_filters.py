@@ -4,8 +4,9 @@ from itertools import product
 import pytest
 
 import jdse
+from jdse.io.filter_choice import TUNED
 from jdse.io.networks import load_grid
-from jdse.paper.printed import GRIDS
+from jdse.paper.printed import GRIDS, SCENARIOS
 from jdse.tuning import study
 from jdse.tuning.tuned_filters import BUDGETS, SEED, SHIPPED, shipped_settings
 
@@ -20,7 +21,9 @@ def tunes(monkeypatch):
     return made
 
 
-@pytest.mark.parametrize(("grid", "scenario", "filter"), [*product(GRIDS[:2], [1], ["ckmmc-ukf"])])
+@pytest.mark.parametrize(
+    ("grid", "scenario", "filter"), [*product(GRIDS, SCENARIOS, TUNED.values())]
+)
 def test_each_shipped_file_is_a_tune_of_its_own_case(grid, scenario, filter):
     file = json.loads((SHIPPED / f"{grid}-{scenario}-{filter}.json").read_text())
     job = {"network": grid, "scenario": str(scenario), "seed": SEED, "optimizer": "bwb"}
@@ -37,10 +40,10 @@ def test_the_namesake_reaches_the_papers_error_without_tuning_again(tunes):
 
 def test_the_table_says_which_is_untuned_and_a_setting_overrides_the_tuning(jdse_command, tmp_path):
     command = ("simulate", "ieee14", "--runs", 10, "--steps", 40, "--json", tmp_path / "r.json")
-    filters = ("--filter", "ckmmc-ukf,bwb-ckmmc-ukf")
+    filters = ("--filter", "ckmmc-ukf,bwb-ckmmc-ukf,bwb-ukf")
     assert "untuned widths" in jdse_command(*command, *filters).out
     assert "untuned widths" not in jdse_command(*command, *filters, "--set", "sigma1=7").out
-    plain, tuned = (each["params"] for each in json.loads(command[-1].read_text())["results"])
+    plain, tuned, _ = (each["params"] for each in json.loads(command[-1].read_text())["results"])
     assert plain["sigma1"] == tuned["sigma1"] == 7
     assert tuned["sigma2"] == shipped_settings("ieee14", 1, "ckmmc-ukf", 0)["sigma2"]
 
