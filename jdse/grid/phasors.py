@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jdse.sparse.blocks import summed, take
+
 # A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
 _LONGEST_STEP, _WIDEST_TURN = 0.25, 0.6
 _LEAST_VOLTAGE = 0.05
@@ -105,10 +107,10 @@ class Phasors:
 
     def linearise(self, x: Float[Array, "nodes 2"]) -> Linearisation:
         quantity, terms = self._sites(x)
-        part, at_row = self.row_part, _take(quantity, self.row_site)
+        part, at_row = self.row_part, take(quantity, self.row_site)
         re, im = at_row.real, at_row.imag
         size = jnp.sqrt(re**2 + im**2 + 1e-30)
-        angle = jnp.arctan2(_take(im, self.angle_rows), _take(re, self.angle_rows) + 1e-30)
+        angle = jnp.arctan2(take(im, self.angle_rows), take(re, self.angle_rows) + 1e-30)
         angle = jnp.zeros_like(re).at[self.angle_rows].set(angle)
 
         def by_part(
@@ -122,9 +124,9 @@ class Phasors:
         along = by_part(1.0, 0.0, re / size, -im / size**2)
         across = by_part(0.0, 1.0, im / size, re / size**2)
         scaled = (
-            jnp.sum(terms**2, axis=(1, 2)) / 2 * _take(self.coordinates.unit, self.term.node) ** 2
+            jnp.sum(terms**2, axis=(1, 2)) / 2 * take(self.coordinates.unit, self.term.node) ** 2
         )
-        sensitivity = _take(_summed(scaled, self.term.site, self.sites), self.row_site)
+        sensitivity = take(summed(scaled, self.term.site, self.sites), self.row_site)
         return Linearisation(
             value=by_part(re, im, size, angle),
             gradient=jnp.stack([along, across], axis=1),
@@ -141,17 +143,17 @@ class Phasors:
         def turned() -> Array:
             residual = jnp.where(counts, readings - self.linearise(x).value[rows], 0)
             pointers = jnp.where(counts, weight * jnp.exp(1j * residual), 0)
-            total = _summed(pointers, _take(self.site.reference, self.row_site[rows]), len(x))
+            total = summed(pointers, take(self.site.reference, self.row_site[rows]), len(x))
             return x.at[:, 0].add(jnp.arctan2(total.imag, total.real + 1e-9))
 
         return jax.lax.cond(counts.any(), turned, lambda: x)
 
     def is_possible(self, x: Float[Array, "nodes 2"]) -> Bool[Array, ""]:
-        return _take(self.coordinates.polar(x)[1], self.term.node).min() > _LEAST_VOLTAGE
+        return take(self.coordinates.polar(x)[1], self.term.node).min() > _LEAST_VOLTAGE
 
     def step_length(self, step: Float[Array, "nodes 2"]) -> Float[Array, ""]:
         angle, magnitude = self.coordinates._replace(fixed_angle=0.0).polar(step)
-        turn = _take(angle, self.term.node) - _take(angle, _take(self.site.node, self.term.site))
+        turn = take(angle, self.term.node) - take(angle, take(self.site.node, self.term.site))
         turn = jnp.where(self.term.admittance != 0, jnp.abs(turn), 0)
         longest = jnp.maximum(jnp.abs(magnitude).max() / _LONGEST_STEP, turn.max() / _WIDEST_TURN)
         return 1 / jnp.maximum(longest, 1)
@@ -164,36 +166,28 @@ class Phasors:
         voltage, zeros, inverse = jax.lax.optimization_barrier(
             (_phasor(magnitude, angle), _phasor(1.0, x[:, 0]), 1 / magnitude)
         )
-        summand = term.admittance * _take(voltage, term.node)
-        total = _summed(summand, term.site, self.sites)
-        zero = _take(zeros, site.reference)
+        summand = term.admittance * take(voltage, term.node)
+        total = summed(summand, term.site, self.sites)
+        zero = take(zeros, site.reference)
         factor = jnp.where(
-            site.is_power, _take(voltage, site.node), jnp.where(site.is_turned, zero, 1)
+            site.is_power, take(voltage, site.node), jnp.where(site.is_turned, zero, 1)
         )
         quantity = factor * jnp.where(site.is_power, total.conj(), total)
 
-        is_power, whole = _take(site.is_power, term.site), _take(quantity, term.site)
-        share = _take(factor, term.site) * jnp.where(is_power, summand.conj(), summand)
-        own = jnp.where(is_power & (term.node == _take(site.node, term.site)), whole, 0)
+        is_power, whole = take(site.is_power, term.site), take(quantity, term.site)
+        share = take(factor, term.site) * jnp.where(is_power, summand.conj(), summand)
+        own = jnp.where(is_power & (term.node == take(site.node, term.site)), whole, 0)
         by_angle = 1j * (own + jnp.where(is_power, -share, share))
-        derivative = jnp.stack([by_angle, (own + share) * _take(inverse, term.node)], axis=1)
+        derivative = jnp.stack([by_angle, (own + share) * take(inverse, term.node)], axis=1)
         if term.anchored is not None:
-            derivative += _summed(
-                _take(derivative, term.anchored[:, 0]), term.anchored[:, 1], len(own)
+            derivative += summed(
+                take(derivative, term.anchored[:, 0]), term.anchored[:, 1], len(own)
             )
-        by_zero = jnp.where(_take(site.is_turned, term.site), 1j * whole, 0)
-        is_zero = _take(self.coordinates.is_reference, term.node)[:, None] & (jnp.arange(2) == 0)
+        by_zero = jnp.where(take(site.is_turned, term.site), 1j * whole, 0)
+        is_zero = take(self.coordinates.is_reference, term.node)[:, None] & (jnp.arange(2) == 0)
         derivative = jnp.where(is_zero, by_zero[:, None], derivative)
         return quantity, jnp.stack([derivative.real, derivative.imag], axis=1)
 
 
 def _phasor(magnitude: Array | float, angle: Array) -> Complex[Array, "..."]:
     return jax.lax.complex(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
-
-
-def _take(table: Array, places: Array) -> Array:
-    return jnp.asarray(table).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _summed(values: Array, places: Array, count: int) -> Array:
-    return jax.ops.segment_sum(values, places, count, mode="promise_in_bounds")

@@ -7,6 +7,7 @@ Blocks = Float[Array, "... 2 2"]
 
 
 def take(table: Array, places: Int[Array, "..."]) -> Array:
+    table = jnp.asarray(table)
     return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

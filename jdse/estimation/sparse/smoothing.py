@@ -15,7 +15,11 @@ from jdse.estimation.sparse.models import Network
 from jdse.estimation.sparse.runner import Runner
 from jdse.filters.sparse.belief import Belief
 from jdse.grid.recording import Recording
+from jdse.runtime.devices import free_host_memory, require_memory
 from jdse.runtime.progress import Progress
+
+# A forecast is nearly twice a belief, and there is one from each side and one from both.
+_COPIES = 6
 
 
 def smooth(
@@ -34,6 +38,8 @@ def smooth(
         progress(done, 3 * len(elapsed), "smoothing")
 
     state, earlier, later = runner.start(stretches[0][1]()), [], []
+    kept = _COPIES * len(elapsed) * sum(part.nbytes for part in state.memory.belief)
+    require_memory(kept, free_host_memory(), "to smooth")
     for frames, network in stretches:
         run = runner.run(
             runner.moved(state, network()), recording.cut(frames), elapsed[frames], report

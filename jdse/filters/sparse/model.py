@@ -81,6 +81,12 @@ class Model(NamedTuple):
         inputs, outputs = rest.reshape(2, self.nodes, 2, *rows.shape[1:])
         return readings, inputs, outputs
 
+    def readings(self, rows: Array) -> Array:
+        return self.split(rows)[0]
+
+    def outputs(self, rows: Array) -> Array:
+        return self.split(rows)[2]
+
     def join(self, readings: Array, inputs: Array | float, outputs: Array | float) -> Array:
         """The inverse of `split`."""
         shape, trailing = (self.nodes, 2, *readings.shape[1:]), readings.shape[1:]

@@ -25,7 +25,7 @@ _FIRST_SWING = 50.0
 # are heard, the log odds that it is real are this.
 _UNUSUAL, _REAL_LOG_ODDS = 3.0, -1.5
 # A second start is tried if an ammeter has this leverage, and some reading this normalised
-# residual. Its prior is at first this much wider, and it must lower the cost by this much.
+# residual. Its prior is this much wider, and it must lower the cost by this much.
 _LEADS, _DISAGREES, _LEADING_INFLATION, _BETTER = 0.4, 2.0, 400.0, 1.0
 
 
@@ -36,7 +36,7 @@ class Screening(NamedTuple):
         innovation: The reading less what the last estimate gave for it.
         unconfirmed: Sudden readings that the others neither convict nor bear out.
         others: The variance with which the other readings predict it.
-        chance: That such a reading is true.
+        chance: That it is true, if it is sudden.
     """
 
     fit: Fit
@@ -58,7 +58,7 @@ def screen(
     frame: Reading,
 ) -> Screening:
     """The prior is only as tight as the inputs' spread over all time, about their `mean`."""
-    (value, stated, elapsed), readings = frame, lambda rows: model.split(rows)[0]
+    (value, stated, elapsed), readings = frame, model.readings
     assert stated is not None
     x = model.function.aligned(last, value, 1 / (stated + 1e-8))
     linear, variance = model.function.linearise(x), stated * shares.scale
@@ -83,9 +83,8 @@ def screen(
 
     # The log-likelihood ratio of "the quantity moved" to "it stayed", from the other readings.
     miss, others = map(readings, fit.posterior.left_out(fit.linear.sensitivity))
-    log_odds = ((miss - innovation) ** 2 - miss**2) / (
-        2 * (variance + others) + 1e-60
-    ) + _REAL_LOG_ODDS
+    log_ratio = ((miss - innovation) ** 2 - miss**2) / (2 * (variance + others) + 1e-60)
+    log_odds = log_ratio + _REAL_LOG_ODDS
     unusual = may_reject & ~readings(fit.rejected) & (innovation**2 > _UNUSUAL**2 * swing)
     unconfirmed = unusual & (log_odds < 0) & meters.was_sound
     # Where no spikes have been seen, or too much moves at once for spikes, the readings are true.

@@ -23,6 +23,7 @@ from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.robust import robust_fit
 from jdse.filters.sparse.screening import Screening, screen
+from jdse.filters.sparse.set_points import with_set_points
 from jdse.filters.sparse.task import REJECTION_COST, Fit, Task
 from jdse.filters.sparse.uncertainty import lasting_std, unconfirmed_variance
 from jdse.filters.types import Params, Reading
@@ -31,11 +32,10 @@ from jdse.sparse.blocks import take
 # A reading of an input whose σ is over this share of its node's inputs is a forecast, not a
 # meter. Nearly all its error lasts, so what is carried over counts as this many σ at best.
 _FORECAST_SHARE, _FORECAST_CARRIED = 0.15, 2.0
-# Set points keep to their plan within this many times the scatter seen, but for a common shift.
-_SET_POINT_SCATTERS, _SET_POINT_SHIFT, _FEWEST_SET_POINTS = 1.5, 0.1, 4
 # A frame is given up if the linear model still misses by this many σ, or this share is rejected.
 _HOPELESS_MISMATCH, _HOPELESS_SHARE = 3.0, 0.75
-_SUSPECT_CHANCE = 0.1
+# A reading that waits is a suspect below this chance of being true. A spike is this many σ out.
+_SUSPECT_CHANCE, _SPIKE = 0.1, 6.0
 
 
 class Memory(NamedTuple):
@@ -76,7 +76,7 @@ class Tracker:
         self, params: Params, memory: Memory, frame: Reading, forecast: Belief | None = None
     ) -> tuple[Memory, Outcome]:
         """Take one frame. A smoother gives its own `forecast`."""
-        model, process, split = self.model, self.process, self.model.split
+        model, process = self.model, self.process
         elapsed = jnp.asarray(frame.elapsed, memory.x.dtype)
         forecast = self.forecast(memory, elapsed) if forecast is None else forecast
         kernels = Mixture(cauchy, params.widths, params.mixture).normalised()
@@ -90,15 +90,13 @@ class Tracker:
         task = self._task(corrected, forecast, shares, is_forecast, screened)
         fit = robust_fit(model, task, kernels, params, start_after(model, params, task, screened))
 
-        noise, common = process.learned(
-            model, params, memory.noise, memory.common_noise, elapsed, fit
-        )
-        belief = self._belief(frame, is_forecast, noise, fit)
-        lasting = lasting_std(
-            model, memory.lasting_std, memory.shares.scale, shares, screened.fit, fit
-        )
-        variance = split(fit.posterior.variance)[2] + unconfirmed_variance(model, screened, fit)
-        std = jnp.sqrt(variance + split(self.member)[2] @ shares.unseen_variance * lasting**2)
+        scales = memory.noise, memory.common_noise
+        noise, common = process.learned(model, params, *scales, elapsed, fit)
+        belief, alone = self._belief(frame, is_forecast, noise, fit), screened.fit
+        lasting = lasting_std(model, memory.lasting_std, memory.shares.scale, shares, alone, fit)
+        variance = model.outputs(fit.posterior.variance)
+        variance += model.outputs(self.member) @ shares.unseen_variance * lasting**2
+        std = jnp.sqrt(variance + unconfirmed_variance(model, screened, fit))
         outcome = self._outcome(frame, forecast, memory.shares.scale, shares, screened, fit, std)
 
         learned = learned.after(screened.innovation, screened.others, outcome.rejected)
@@ -109,7 +107,7 @@ class Tracker:
         # A frame that cannot be fitted is reported as unconverged, and leaves the forecast.
         read = jnp.sum(~jnp.isnan(frame.value))
         usable = (
-            (jnp.maximum(screened.fit.mismatch, fit.mismatch) < _HOPELESS_MISMATCH)
+            (jnp.maximum(alone.mismatch, fit.mismatch) < _HOPELESS_MISMATCH)
             & ((fit.rejected.sum() <= _HOPELESS_SHARE * read) | (read < 4))
             & model.function.is_possible(fit.x)
             & jnp.isfinite(std.sum() + belief.loadings.sum() + noise.variance.sum())
@@ -121,16 +119,13 @@ class Tracker:
     def _learn_meters(
         self, shares: Shares, meters: MeterMemory, frame: Reading, screened: Screening
     ) -> tuple[Shares, MeterMemory]:
-        fit, readings = screened.fit, lambda rows: self.model.split(rows)[0]
+        fit, readings = screened.fit, self.model.readings
         is_read, rejected = ~jnp.isnan(frame.value) & (frame.variance > 0), readings(fit.rejected)
-        redundancy = (is_read & ~rejected) * readings(
-            fit.posterior.redundancy(fit.linear.sensitivity)
-        )
-        normalised, residual = (
-            readings(fit.normalised) * jnp.sqrt(shares.scale),
-            readings(fit.posterior.residual),
-        )
-        shares = shares.with_spikes(rejected & meters.was_sound & (normalised**2 > 36), is_read)
+        redundancy = readings(fit.posterior.redundancy(fit.linear.sensitivity))
+        redundancy *= is_read & ~rejected
+        normalised = readings(fit.normalised) * jnp.sqrt(shares.scale)
+        residual, is_far = readings(fit.posterior.residual), jnp.abs(normalised) > _SPIKE
+        shares = shares.with_spikes(rejected & meters.was_sound & is_far, is_read)
         return learn_errors(shares, meters, readings(self.member), redundancy, normalised, residual)
 
     def _is_forecast(self, frame: Reading, mean: Array) -> Bool[Array, " m"]:
@@ -148,27 +143,12 @@ class Tracker:
         screened: Screening,
     ) -> Task:
         model, process, alone = self.model, self.process, screened.fit
-        suspect = model.split(alone.rejected)[0] | screened.unconfirmed
+        suspect = model.readings(alone.rejected) | screened.unconfirmed
         variance, may_widen = frame.variance * shares.scale, ~process.is_fixed
         task = Task.of(model, frame.value, variance, forecast, may_widen, suspect, appeals=1)
         share = jnp.where(is_forecast, 1, shares.weighted_variance / shares.scale)
-
-        # Set points that all lie near their plan check the meters' lasting errors.
-        apart = model.split(alone.linear.value)[2] - process.set_point
-        count = jnp.sum(~jnp.isnan(apart))
-        scatter = (
-            jnp.nanvar(apart) * (1 + 8 / count)
-            + jnp.nanmean(model.split(alone.posterior.variance)[2] + 0 * apart) / 4
-        )
-        planned = jnp.where(count >= _FEWEST_SET_POINTS, process.set_point, jnp.nan)
-        is_planned = model.join(jnp.zeros_like(suspect), False, ~jnp.isnan(planned))
-        return task._replace(
-            target=jnp.where(is_planned, model.join(frame.value, 0.0, planned), task.target),
-            variance=jnp.where(is_planned, _SET_POINT_SCATTERS**2 * scatter, task.variance),
-            share=model.join(share, 1.0, 1.0),
-            loadings=jnp.c_[_SET_POINT_SHIFT * is_planned, task.loadings],
-            may_widen=task.may_widen | is_planned,
-        )
+        task = task._replace(share=model.join(share, 1.0, 1.0))
+        return with_set_points(model, task, process.set_point, alone)
 
     def _belief(self, frame: Reading, is_forecast: Array, noise: NoiseScale, fit: Fit) -> Belief:
         process, posterior = self.process, fit.posterior
@@ -177,9 +157,8 @@ class Tracker:
         spread, fixed = process.spread_at(mean), process.is_fixed
         carried = jnp.where(is_forecast, _FORECAST_CARRIED**2 * frame.variance, 0)
         floor = jnp.zeros(own.size, own.dtype).at[self.reads_input].max(carried)
-        own = jnp.where(
-            fixed, spread, jnp.maximum(own, jnp.minimum(floor.reshape(own.shape), spread))
-        )
+        own = jnp.maximum(own, jnp.minimum(floor.reshape(own.shape), spread))
+        own = jnp.where(fixed, spread, own)
         belief = Belief(jnp.where(fixed, 0, mean), own, loadings * ~fixed[..., None])
         return belief.compressed(process.factors, own + noise.variance * process.step)
 
@@ -193,29 +172,30 @@ class Tracker:
         fit: Fit,
         std: Array,
     ) -> Outcome:
-        model, split, alone, posterior = self.model, self.model.split, screened.fit, fit.posterior
-        rejected, missing = split(fit.rejected)[0], jnp.isnan(frame.value)
-        error = split(model.residual(model.join(frame.value, 0.0, 0.0), fit.linear))[0]
+        model, alone, posterior = self.model, screened.fit, fit.posterior
+        readings = model.readings
+        rejected, missing = readings(fit.rejected), jnp.isnan(frame.value)
+        error = readings(model.residual(model.join(frame.value, 0.0, 0.0), fit.linear))
         # A reading that waits is judged with the forecast only if the others lean against it too.
-        is_suspect = split(alone.rejected)[0] | (rejected & (screened.chance < _SUSPECT_CHANCE))
-        normalised = jnp.where(is_suspect, split(fit.normalised)[0], split(alone.normalised)[0])
-        misfit = jnp.where(missing | (frame.variance == 0), 0, error) ** 2 / (
-            frame.variance * scale + 1e-60
-        )
-        misfit = jnp.where(rejected, REJECTION_COST, jnp.minimum(misfit, REJECTION_COST))
-        jump = jnp.where(self.process.is_fixed, 0, split(posterior.residual)[1]) ** 2 / forecast.own
+        is_suspect = readings(alone.rejected) | (rejected & (screened.chance < _SUSPECT_CHANCE))
+        normalised = jnp.where(is_suspect, readings(fit.normalised), readings(alone.normalised))
+        squared = jnp.where(missing | (frame.variance == 0), 0, error) ** 2
+        misfit = jnp.minimum(squared / (frame.variance * scale + 1e-60), REJECTION_COST)
+        misfit = jnp.where(rejected, REJECTION_COST, misfit)
+        moved = model.split(posterior.residual)[1]
+        jump = jnp.where(self.process.is_fixed, 0, moved) ** 2 / forecast.own
         surprise = jnp.r_[jump.ravel(), posterior.factors**2 * fit.factor_inflation]
         surprise = 4 * jnp.log1p(surprise / 4).sum()
         return Outcome(
             x=fit.x,
             std=std,
-            expected=split(fit.linear.value)[0],
+            expected=readings(fit.linear.value),
             normalised=jnp.where(missing, jnp.nan, normalised),
             rejected=rejected,
             jump=jump,
             cost=misfit.sum() + surprise,
             surprise=surprise,
-            freedom=split((alone.posterior.weight > 0) * alone.posterior.redundancy(0.0))[0].sum(),
+            freedom=readings((alone.posterior.weight > 0) * alone.posterior.redundancy(0.0)).sum(),
             scale=shares.scale,
             lasting=shares.lasting_variance.min() / shares.scale,
             iterations=alone.rounds + fit.rounds,
