@@ -77,7 +77,7 @@ class Observability:
         read = np.zeros((frames, len(self._ends), 2), bool)
         frame, link = np.nonzero(present[:, self._links])
         read[frame, self._link[link], 1 * (self._quantity[self._links] == "q")[link]] = True
-        tied = read.all(axis=2)
+        tied = read[..., 0] & read[..., 1]
         frame, pair = np.nonzero(tied)
         ends = (self._ends[pair] + nodes * frame[:, None]).T
         graph = sparse.coo_array((np.ones(len(pair)), ends), shape=[frames * nodes] * 2)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jdse.sparse.blocks import summed, take
+from jdse.sparse.blocks import AnyArray, summed, take
 
 # A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
 _LONGEST_STEP, _WIDEST_TURN = 0.25, 0.6
@@ -45,14 +45,14 @@ class Coordinates(NamedTuple):
         unit: The size of a node's unknowns, relative to the usual one.
     """
 
-    is_reference: Bool[Array, " nodes"]
-    fixed_angle: Float[Array, " nodes"]
-    anchor: Int[Array, " nodes"]
-    is_anchored: Bool[Array, " nodes"]
-    unit: Float[Array, " nodes"]
+    is_reference: Bool[AnyArray, " nodes"]
+    fixed_angle: Float[AnyArray, " nodes"]
+    anchor: Int[AnyArray, " nodes"]
+    is_anchored: Bool[AnyArray, " nodes"]
+    unit: Float[AnyArray, " nodes"]
 
-    def polar(self, x: Float[Array, "... nodes 2"]) -> tuple[Array, Array]:
-        """Angles and magnitudes. It takes NumPy's arrays too."""
+    def polar(self, x: Float[AnyArray, "... nodes 2"]) -> tuple[AnyArray, ...]:
+        """Angles and magnitudes."""
         angle = x[..., 0] * ~self.is_reference + self.fixed_angle
         return tuple(
             part + self.is_anchored * part[..., self.anchor] for part in (angle, x[..., 1])
@@ -62,10 +62,10 @@ class Coordinates(NamedTuple):
 class Sites(NamedTuple):
     """A site is Σ admittance × voltage: as it is, turned by its reference's zero, or as a power."""
 
-    node: Int[Array, " sites"]
-    reference: Int[Array, " sites"]
-    is_power: Bool[Array, " sites"]
-    is_turned: Bool[Array, " sites"]
+    node: Int[AnyArray, " sites"]
+    reference: Int[AnyArray, " sites"]
+    is_power: Bool[AnyArray, " sites"]
+    is_turned: Bool[AnyArray, " sites"]
 
 
 class Terms(NamedTuple):
@@ -75,10 +75,10 @@ class Terms(NamedTuple):
         anchored: Pairs of terms, of an anchored node and of its anchor; or None if there are none.
     """
 
-    site: Int[Array, " terms"]
-    node: Int[Array, " terms"]
-    admittance: Complex[Array, " terms"]
-    anchored: Int[Array, "pairs 2"] | None
+    site: Int[AnyArray, " terms"]
+    node: Int[AnyArray, " terms"]
+    admittance: Complex[AnyArray, " terms"]
+    anchored: Int[AnyArray, "pairs 2"] | None
 
 
 @jax.tree_util.register_dataclass
@@ -89,9 +89,9 @@ class Phasors:
     coordinates: Coordinates
     site: Sites
     term: Terms
-    row_site: Int[Array, " rows"]
-    row_part: Int[Array, " rows"]
-    angle_rows: Int[Array, " angles"]
+    row_site: Int[AnyArray, " rows"]
+    row_part: Int[AnyArray, " rows"]
+    angle_rows: Int[AnyArray, " angles"]
 
     @property
     def sites(self) -> int:

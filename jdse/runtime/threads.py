@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 def on_every_core(calls: Sequence[Callable[[], Result]]) -> Iterator[Result]:
     """Their results in order, with as many under way as JAX has CPU devices."""
     # These settings belong to a thread.
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
     def finished(call: Callable[[], Result]) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):

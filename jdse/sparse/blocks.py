@@ -1,25 +1,30 @@
 """Arithmetic on stacks of 2×2 blocks, written out so that it fuses into one loop."""
 
+from typing import Any, TypeAlias
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+AnyArray: TypeAlias = Any
+"""In a pytree that is built or read on the host, and used on the device: NumPy's or JAX's."""
 
 Blocks = Float[Array, "... 2 2"]
 
 
-def take(table: Array, places: Int[Array, "..."]) -> Array:
+def take(table: Array, places: Int[AnyArray, "..."]) -> Array:
     table = jnp.asarray(table)
     return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(table: Array, places: Int[Array, "..."], values: Array) -> Array:
+def add_at(table: Array, places: Int[AnyArray, "..."], values: Array) -> Array:
     return table.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def set_at(table: Array, places: Int[Array, "..."], values: Array) -> Array:
+def set_at(table: Array, places: Int[AnyArray, "..."], values: Array) -> Array:
     return table.at[places].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def summed(values: Array, places: Int[Array, " k"], count: int) -> Array:
+def summed(values: Array, places: Int[AnyArray, " k"], count: int) -> Array:
     return add_at(jnp.zeros((count, *values.shape[1:]), values.dtype), places, values)
 
 

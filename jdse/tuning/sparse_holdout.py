@@ -92,7 +92,7 @@ def stretches_of(grid: Grid, recording: Recording) -> list[Stretch]:
 
 def usual_folds(recording: Recording) -> int:
     """One fold of a large grid hides more readings than all those of a small one."""
-    readings = max(np.count_nonzero(~np.isnan(recording.values)), 1)
+    readings = max(int(np.sum(~np.isnan(recording.values))), 1)
     return min(math.ceil(_READINGS_PER_SEARCH / readings), _MOST_FOLDS)
 
 
@@ -139,7 +139,7 @@ class SparseObjective(Objective):
         holdout, runners = self.trials.shared, self._runners
         errors = np.zeros((len(candidates), len(numbers)))
         tasks = list(np.ndindex(errors.shape))[jax.process_index() :: jax.process_count()]
-        idle, device = SimpleQueue[Runner](), jax.config.jax_default_device
+        idle, device = SimpleQueue[Runner](), jax.config.values["jax_default_device"]
         for runner in runners:
             idle.put(runner)
 

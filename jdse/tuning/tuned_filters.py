@@ -49,7 +49,7 @@ def tune_for(experiment: Experiment, name: str, progress: Progress, **machine: A
         "start_variance": float(sampler.start_variance),
     }
 
-    def report(done: int, total: int, note: str) -> None:
+    def report(done: float, total: float, note: str) -> None:
         progress(done, total, f"tuning {name}: {note}")
 
     def search() -> Settings:

@@ -9,7 +9,7 @@ import pytest
 from jdse.estimation.sparse.memory import resized
 from jdse.estimation.sparse.runner import Runner
 from jdse.filters.settings import as_params, resolve
-from jdse.filters.types import Reading
+from jdse.filters.sparse.model import Frame
 from jdse.grid.channels import channels
 from jdse.io.networks import load_grid
 from jdse.io.readings import load_recording
@@ -132,7 +132,7 @@ def test_a_step_lowers_for_cuda_in_full_precision_and_without_callbacks(name):
         read = channels(grid, load_recording(readings, grid))
         filter, room, _ = runner.models.built(state.network, read)
         memory = resized(state.memory, room.nodes, room.meters)
-        frame = Reading(np.ones(room.channels), np.ones(room.channels), np.ones(()))
+        frame = Frame(np.ones(room.channels), np.ones(room.channels), np.ones(()))
         arguments = filter, as_params(resolve(name), 1, 1), memory if runner.tracks else memory.x
         traced = jax.jit(type(filter).step).trace(*arguments, frame)
         lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()

@@ -44,7 +44,7 @@ class Capacity(NamedTuple):
         for size in _SMALL_SIZES:
             if nodes + _SPARE_NODES <= size:
                 per_node = np.array([1, 7, 8, 7, 18, 40, 3, 0, (size + 1) / 2 + 1])
-                return cls(*(size * per_node).astype(int).tolist(), top=size)
+                return cls(*(size * per_node).astype(int).tolist())._replace(top=size)
         return cls(int(nodes * (1 + spare)) + _SPARE_NODES)
 
     def holds(self, needed: "Capacity") -> bool:

@@ -80,7 +80,8 @@ class SparseEstimator:
         self, recording: Recording, elapsed: np.ndarray, progress: Progress
     ) -> list[Followed]:
         """After an error, all is as it was."""
-        search, done, followed = self._search.snapshot(), 0, []
+        search, done = self._search.snapshot(), 0
+        followed: list[Followed] = []
 
         def report(frames: int) -> None:
             nonlocal done

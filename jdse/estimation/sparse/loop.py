@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.model import Frame
 from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.snapshot import Snapshot
 from jdse.filters.sparse.tracker import Tracker
-from jdse.filters.types import Params, Reading
+from jdse.filters.types import Params
 from jdse.runtime.programs import stored_jit
 
 
@@ -20,7 +21,7 @@ def run_block(
     filter: Tracker | Snapshot,
     params: Params,
     memory: Any,
-    frames: Reading,
+    frames: Frame,
     count: Int[Array, ""],
     given: tuple[Bool[Array, ""], Belief] | None,
 ) -> tuple[Any, Outcome, Belief | None]:

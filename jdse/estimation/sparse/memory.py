@@ -16,19 +16,21 @@ from jdse.filters.sparse.tracker import Memory
 from jdse.grid.inputs import by_node
 from jdse.grid.network import DEAD
 from jdse.grid.sites import unknowns
+from jdse.sparse.blocks import AnyArray
 
 
 def first_memory(network: Network) -> Memory:
     """From the case as it was saved."""
     inputs, voltage = network.inputs, network.grid.voltage
-    blank, factors = np.zeros_like(inputs.mean), np.zeros(inputs.groups.shape[-1])
+    blank: AnyArray = np.zeros_like(inputs.mean)
+    factors: AnyArray = np.zeros(inputs.groups.shape[-1])
     return Memory(
         x=unknowns(network.coordinates, np.angle(voltage), np.abs(voltage)),
         belief=Belief(inputs.mean, inputs.spread, inputs.start_loadings),
         noise=NoiseScale(blank + 1, blank, blank),
         lasting_std=blank,
         common_noise=NoiseScale(factors + 1, factors, factors),
-        shares=Shares(*np.zeros((4, 2)), np.zeros(()), np.zeros(())),
+        shares=Shares._make([*np.zeros((4, 2)), np.zeros(()), np.zeros(())]),
         meters=MeterMemory(*np.zeros((len(MeterMemory._fields), 0))),
     )
 

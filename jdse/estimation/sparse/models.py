@@ -139,7 +139,7 @@ class Models:
         is_known = inputs.is_fixed & self._zero_injections
         filter: Tracker | Snapshot
         if self._tracks:
-            steps = padded((inputs.spread, inputs.step), room.nodes, 1)
+            spread, step = padded((inputs.spread, inputs.step), room.nodes, 1)
             is_fixed = padded(inputs.is_fixed, room.nodes, True)
             usual, groups, scales = padded((inputs.mean, inputs.groups, inputs.scales), room.nodes)
             set_point = np.where(inputs.quantity == "v", inputs.mean, np.nan)
@@ -147,7 +147,13 @@ class Models:
             filter = Tracker(
                 model,
                 Process(
-                    usual, *steps, groups, is_fixed, scales, padded(set_point, room.nodes, np.nan)
+                    usual,
+                    spread,
+                    step,
+                    groups,
+                    is_fixed,
+                    scales,
+                    padded(set_point, room.nodes, np.nan),
                 ),
                 member=rows(np.c_[is_voltage, ~is_voltage]),
                 reads_input=padded(_inputs_read(inputs, read.meters), room.channels, -1),
@@ -169,7 +175,7 @@ def _phasors(layout: Layout, room: Capacity, rows: Callable[[np.ndarray], np.nda
     return Phasors(
         coordinates=padded(layout.coordinates, room.nodes),
         site=padded(layout.site, room.sites),
-        term=Terms(*padded(layout.term[:3], room.terms), anchored),
+        term=Terms._make([*padded(layout.term[:3], room.terms), anchored]),
         row_site=rows(layout.row_site),
         row_part=part,
         angle_rows=padded(np.flatnonzero(part == Part.ANGLE), room.angles),

@@ -16,9 +16,9 @@ from jdse.estimation.sparse.memory import carried, first_memory, resized
 from jdse.estimation.sparse.models import Built, Models, Network
 from jdse.filters.settings import Settings, as_params
 from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.model import Frame
 from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.tracker import Memory
-from jdse.filters.types import Reading
 from jdse.grid.channels import Channels, channels
 from jdse.grid.network import Grid
 from jdse.grid.outages import outage_readings
@@ -92,15 +92,15 @@ class Runner:
         built = self.models.built(network, read)
         room, values = built.room, np.where(outage_readings(read), np.nan, read.values)
         memory = resized(state.memory, room.nodes, room.meters)
-        carry = memory if self.tracks else memory.x
+        carry: Any = memory if self.tracks else memory.x
         size = _ROWS_PER_BLOCK // (room.channels + 4 * room.nodes)
-        size, parts = int(np.clip(size, 1, _MOST_FRAMES_PER_BLOCK)), []
+        size, parts, variance = int(np.clip(size, 1, _MOST_FRAMES_PER_BLOCK)), [], read.variance
 
         def take(first: int, count: int, before: Any) -> Any:
             rows, shape = slice(first, first + size), (size, room.channels)
-            frames = Reading(
+            frames = Frame(
                 _filled(values[rows], shape, np.nan),
-                _filled(read.variance[rows], shape, 1),
+                _filled(variance[rows], shape, 1),
                 _filled(elapsed[rows], shape[:1], 1),
             )
             given = self._given(forecasts, rows, size, memory.belief) if self._smooths else None
@@ -171,9 +171,9 @@ class Runner:
         nodes, _, factors = like.loadings.shape
         shapes = [(size, nodes, 2), (size, nodes, 2), (size, nodes, 2, 2 * factors)]
         if forecasts is None:
-            return np.False_, Belief(*map(np.zeros, shapes))  # type: ignore[arg-type]
+            return np.False_, Belief(*map(np.zeros, shapes))
         parts = zip(forecasts, shapes, (0, 1, 0), strict=True)
-        return np.True_, Belief(*(_filled(a[rows], shape, fill) for a, shape, fill in parts))  # type: ignore[arg-type]
+        return np.True_, Belief(*(_filled(a[rows], shape, fill) for a, shape, fill in parts))
 
 
 def _unpadded(outcome: Outcome, nodes: int, count: int) -> Outcome:

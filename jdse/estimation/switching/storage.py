@@ -108,7 +108,7 @@ def restore(search: Search, plain: Mapping[str, Any], arrays: Arrays, told: np.n
         meters = np.zeros(np.size(arrays[f"{name}.own.squares"]))
         misfit = Misfit(meters, meters, np.zeros(()), np.zeros((), int))  # type: ignore[arg-type]
         like = {"own": misfit, "against": misfit, "spread": np.zeros((len(search.grid.buses), 2))}
-        figures = {"margin": float(margin), "evidence": float(evidence)}
+        figures: dict[str, Any] = {"margin": float(margin), "evidence": float(evidence)}
         parts = restored({name: like}, arrays)[name]
         rival = Rival(events(withdraws), events(adds), float(price), **figures, **parts)
         if f"{name}.x" in arrays:

@@ -7,13 +7,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jdse.sparse.blocks import AnyArray
+
 
 class Belief(NamedTuple):
     """The covariance is diag(own) + loadings loadingsᵀ."""
 
-    mean: Float[Array, "nodes 2"]
-    own: Float[Array, "nodes 2"]
-    loadings: Float[Array, "nodes 2 k"]
+    mean: Float[AnyArray, "nodes 2"]
+    own: Float[AnyArray, "nodes 2"]
+    loadings: Float[AnyArray, "nodes 2 k"]
 
     def compressed(self, factors: int, scale: Float[Array, "nodes 2"]) -> "Belief":
         """With the factors that are largest beside the variances `scale`. No variance changes."""

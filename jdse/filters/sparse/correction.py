@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.sparse.model import Linearisation, Unknowns
 from jdse.filters.sparse.regression import TIGHTEST, Normal
+from jdse.filters.types import Scalar
 
 # No linearisation need be better than this, in the unknowns.
 _RESOLUTION = 30 * TIGHTEST
@@ -25,7 +26,7 @@ class _Trial(NamedTuple):
     residual: Float[Array, " rows"]
     mismatch: Float[Array, ""]
     turned: Float[Array, ""]
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
 
@@ -36,7 +37,7 @@ def corrected(
     step: Unknowns,
     residual: Float[Array, " rows"],
     allowed: Float[Array, " rows"],
-    tolerance: Float[Array, ""],
+    tolerance: Scalar,
 ) -> tuple[Unknowns, Linearisation, Float[Array, " rows"], Float[Array, ""]]:
     """Take a step, and mend it until the rows have the `residual` that the linear model promised.
 
@@ -54,7 +55,7 @@ def corrected(
             jnp.isnan(target), 0, model.wrapped(target - linear.value - last.residual)
         )
         squared = jnp.max(error**2 / allowed)
-        wanted = (squared > tolerance) & (last.count < _MOST_CORRECTIONS) & (length == 1)
+        wanted = (squared > tolerance) & (last.trials < _MOST_CORRECTIONS) & (length == 1)
         move, change = lax.cond(
             wanted,
             lambda: tuple(part[..., 0] for part in normal.fit(error[:, None])),
@@ -65,7 +66,7 @@ def corrected(
         # An ambiguous row turns with its site, so its old Jacobian soon leads astray.
         turned = jnp.maximum(last.turned, jnp.max(function.is_ambiguous * error**2 / allowed))
         mismatch = jnp.sqrt(jnp.maximum(squared, turned))
-        return _Trial(x, move, linear, residual, mismatch, turned, last.count + 1, goes_on)
+        return _Trial(x, move, linear, residual, mismatch, turned, last.trials + 1, goes_on)
 
     first = _Trial(
         x, length * step, normal.linear, residual, length, 0 * length, jnp.int32(0), jnp.bool_(True)

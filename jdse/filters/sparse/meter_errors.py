@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jdse.sparse.blocks import AnyArray
+
 # Before any evidence half of a stated variance is taken to last. That counts as this many readings.
 _FRESH_AT_FIRST, _PRIOR_READINGS = 0.5, 8.0
 _LEAST_FRESH, _LEAST_LASTING = 1e-3, 0.02
@@ -26,12 +28,12 @@ _SWING_RATE, _REJECTION_RATE = 0.2, 0.3
 class Shares(NamedTuple):
     """Fading sums, for each class of meter. Variances are relative to the stated ones."""
 
-    whole: Float[Array, " classes"]
-    whole_count: Float[Array, " classes"]
-    fresh: Float[Array, " classes"]
-    fresh_count: Float[Array, " classes"]
-    spikes: Float[Array, ""]
-    readings: Float[Array, ""]
+    whole: Float[AnyArray, " classes"]
+    whole_count: Float[AnyArray, " classes"]
+    fresh: Float[AnyArray, " classes"]
+    fresh_count: Float[AnyArray, " classes"]
+    spikes: Float[AnyArray, ""]
+    readings: Float[AnyArray, ""]
 
     def with_spikes(self, spikes: Bool[Array, " m"], is_read: Bool[Array, " m"]) -> "Shares":
         return self._replace(
@@ -98,23 +100,23 @@ class MeterMemory(NamedTuple):
 
     Attributes:
         last: Its normalised residual in the last frame in which it was sound.
-        mean_residual: Over the last `count` such frames, in its own unit.
+        mean_residual: Over the last `readings` such frames, in its own unit.
         swing: Its mean squared distance from the estimate of the frame before; 0 if not known.
         rejections: The fading share of its readings that were rejected.
         others: The variance with which the other readings predict it, when they are all there.
     """
 
-    last: Float[Array, " m"]
-    mean_residual: Float[Array, " m"]
-    count: Float[Array, " m"]
-    swing: Float[Array, " m"]
-    rejections: Float[Array, " m"]
-    others: Float[Array, " m"]
+    last: Float[AnyArray, " m"]
+    mean_residual: Float[AnyArray, " m"]
+    readings: Float[AnyArray, " m"]
+    swing: Float[AnyArray, " m"]
+    rejections: Float[AnyArray, " m"]
+    others: Float[AnyArray, " m"]
 
     @property
     def was_sound(self) -> Bool[Array, " m"]:
         """In its last frame. A meter's first few readings give too little to go by."""
-        return (self.rejections < 0.99 * _REJECTION_RATE) & (self.count > 2)
+        return (self.rejections < 0.99 * _REJECTION_RATE) & (self.readings > 2)
 
     @property
     def is_faulty(self) -> Bool[Array, " m"]:
@@ -122,9 +124,12 @@ class MeterMemory(NamedTuple):
         return self.rejections > 0.5
 
     def after(self, innovation: Array, others: Array, rejected: Array) -> "MeterMemory":
-        squared, rate = innovation**2, jnp.maximum(1 / jnp.maximum(self.count - 1, 1), _SWING_RATE)
+        squared, rate = (
+            innovation**2,
+            jnp.maximum(1 / jnp.maximum(self.readings - 1, 1), _SWING_RATE),
+        )
         # The first innovation is against the start, and says nothing of how the quantity moves.
-        is_swing = ~rejected & (self.count > 1)
+        is_swing = ~rejected & (self.readings > 1)
         return self._replace(
             swing=jnp.where(is_swing, self.swing + rate * (squared - self.swing), self.swing),
             rejections=self.rejections + _REJECTION_RATE * (rejected - self.rejections),
@@ -133,7 +138,7 @@ class MeterMemory(NamedTuple):
 
     def offset(self, shares: Shares) -> Float[Array, " m"]:
         """The part of each meter's lasting error that the other meters can see."""
-        lasting = self.count * shares.lasting_variance.min()
+        lasting = self.readings * shares.lasting_variance.min()
         return self.mean_residual * lasting / (lasting + shares.fresh_variance)
 
 
@@ -146,15 +151,15 @@ def learn_errors(
     residual: Float[Array, " m"],
 ) -> tuple[Shares, MeterMemory]:
     """After one more frame. `redundancy` is 0 for a reading that is missing or rejected."""
-    is_sound, repeated = redundancy > 0, redundancy * (meters.count > 0)
+    is_sound, repeated = redundancy > 0, redundancy * (meters.readings > 0)
     changes = (normalised - meters.last) ** 2 / 2
     terms = jnp.stack([redundancy * normalised**2, redundancy, repeated * changes, repeated])
     kept = jnp.minimum(_KEPT, _MOST_READINGS / (shares.whole_count.sum() + 1))
     sums = kept * jnp.stack(shares[:4]) + terms @ member.astype(terms.dtype)
-    count = jnp.minimum(meters.count + is_sound, _OFFSET_READINGS)
-    return Shares(*sums, *shares[4:]), meters._replace(
+    count = jnp.minimum(meters.readings + is_sound, _OFFSET_READINGS)
+    return Shares._make([*sums, *shares[4:]]), meters._replace(
         last=jnp.where(is_sound, normalised, meters.last),
         mean_residual=meters.mean_residual
         + jnp.where(is_sound, residual - meters.mean_residual, 0) / jnp.maximum(count, 1),
-        count=count,
+        readings=count,
     )

@@ -6,9 +6,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.sparse import Design
-from jdse.sparse.blocks import take
+from jdse.sparse.blocks import AnyArray, take
 
 Unknowns = Float[Array, "nodes 2"]
+
+
+class Frame(NamedTuple):
+    """A `Reading` that always has its variances."""
+
+    value: Float[AnyArray, " m"]
+    variance: Float[AnyArray, " m"]
+    elapsed: Float[AnyArray, ""]
 
 
 class Linearisation(Protocol):
@@ -115,6 +123,6 @@ class Model(NamedTuple):
         return take(_largest(by_term, self.design.row, self.function.sites), self.function.row_site)
 
 
-def _largest(values: Array, places: Array, count: int) -> Array:
+def _largest(values: Array, places: AnyArray, count: int) -> Array:
     blank = jnp.zeros(count, values.dtype).at[places]
     return blank.max(values, mode="promise_in_bounds", wrap_negative_indices=False)

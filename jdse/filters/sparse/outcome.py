@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.sparse.model import Unknowns
+from jdse.sparse.blocks import AnyArray
 
 # The standard deviation of an output that nothing is known of.
 UNKNOWN_STD = 1.0
@@ -26,23 +27,28 @@ class Outcome(NamedTuple):
         lasting: The share of the readings' variance that lasts from frame to frame.
     """
 
-    x: Unknowns
-    std: Float[Array, "nodes 2"]
-    expected: Float[Array, " m"]
-    normalised: Float[Array, " m"]
-    rejected: Bool[Array, " m"]
-    jump: Float[Array, "nodes 2"]
-    cost: Float[Array, ""]
-    surprise: Float[Array, ""]
-    freedom: Float[Array, ""]
-    scale: Float[Array, ""]
-    lasting: Float[Array, ""]
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
+    x: Float[AnyArray, "nodes 2"]
+    std: Float[AnyArray, "nodes 2"]
+    expected: Float[AnyArray, " m"]
+    normalised: Float[AnyArray, " m"]
+    rejected: Bool[AnyArray, " m"]
+    jump: Float[AnyArray, "nodes 2"]
+    cost: Float[AnyArray, ""]
+    surprise: Float[AnyArray, ""]
+    freedom: Float[AnyArray, ""]
+    scale: Float[AnyArray, ""]
+    lasting: Float[AnyArray, ""]
+    iterations: Int[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
 
     def unless(self, failed: Bool[Array, ""], guess: Unknowns) -> "Outcome":
         """A frame that could not be fitted says nothing of the state, or against its readings."""
-        blank = {"x": guess, "std": UNKNOWN_STD, "expected": jnp.nan, "normalised": jnp.nan}
+        blank: dict[str, AnyArray] = {
+            "x": guess,
+            "std": UNKNOWN_STD,
+            "expected": jnp.nan,
+            "normalised": jnp.nan,
+        }
         blank |= {"rejected": False, "jump": 0, "cost": jnp.inf, "converged": False}
         blank |= {"surprise": 0, "scale": 1, "lasting": 0.5}
         return self._replace(

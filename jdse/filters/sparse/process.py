@@ -11,6 +11,7 @@ from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Model
 from jdse.filters.sparse.task import Fit
 from jdse.filters.types import Params
+from jdse.sparse.blocks import AnyArray
 
 # The least spread of an input that `scales`, relative to its squared size. The node's other
 # input counts a little towards that size, since a power factor changes less than a load does.
@@ -32,13 +33,13 @@ class Process(NamedTuple):
         set_point: For outputs that are regulated, the value that was planned; else NaN.
     """
 
-    usual: Float[Array, "nodes 2"]
-    spread: Float[Array, "nodes 2"]
-    step: Float[Array, "nodes 2"]
-    groups: Float[Array, "nodes 2 k"]
-    is_fixed: Bool[Array, "nodes 2"]
-    scales: Bool[Array, "nodes 2"]
-    set_point: Float[Array, "nodes 2"]
+    usual: Float[AnyArray, "nodes 2"]
+    spread: Float[AnyArray, "nodes 2"]
+    step: Float[AnyArray, "nodes 2"]
+    groups: Float[AnyArray, "nodes 2 k"]
+    is_fixed: Bool[AnyArray, "nodes 2"]
+    scales: Bool[AnyArray, "nodes 2"]
+    set_point: Float[AnyArray, "nodes 2"]
 
     @property
     def factors(self) -> int:

@@ -88,7 +88,7 @@ class Posterior(NamedTuple):
         rest = self.redundancy(sensitivity)
         return self.residual / rest, self.variance / rest
 
-    def redundancy(self, sensitivity: Array) -> Float[Array, " rows"]:
+    def redundancy(self, sensitivity: Array | float) -> Float[Array, " rows"]:
         """One less the leverage, kept above its own rounding error."""
         rounding = 1e-8 + 1e-3 * TIGHTEST**2 * sensitivity * self.weight
         return jnp.maximum(1 - self.weight * self.variance, rounding)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 from jdse.filters.kernels import Mixture
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.meter_errors import MeterMemory, Shares
-from jdse.filters.sparse.model import Model, Unknowns
+from jdse.filters.sparse.model import Frame, Model, Unknowns
 from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.robust import robust_fit
 from jdse.filters.sparse.task import REJECTION_COST, Fit, Start, Task
-from jdse.filters.types import Params, Reading
+from jdse.filters.types import Params
 
 # The fit starts without readings that moved by this many of their usual swings, and would move the
 # unknowns by this much. All others take part, so that the prior can give way to them.
@@ -55,11 +55,10 @@ def screen(
     mean: Float[Array, "nodes 2"],
     shares: Shares,
     meters: MeterMemory,
-    frame: Reading,
+    frame: Frame,
 ) -> Screening:
     """The prior is only as tight as the inputs' spread over all time, about their `mean`."""
     (value, stated, elapsed), readings = frame, model.readings
-    assert stated is not None
     x = model.function.aligned(last, value, 1 / (stated + 1e-8))
     linear, variance = model.function.linearise(x), stated * shares.scale
     innovation = readings(model.residual(model.join(value, 0.0, 0.0), linear))
@@ -79,7 +78,7 @@ def screen(
     presumed = model.join(may_reject & is_sudden & ~meters.is_faulty, False, False)
     rejected = presumed | model.join(may_reject & meters.is_faulty, False, False)
     start = Start(x, linear, jnp.ones_like(task.target), task.loadings[0], rejected, presumed)
-    fit = _best_of_two_starts(model, task, kernels, params, start, ~jnp.any(meters.count > 0))
+    fit = _best_of_two_starts(model, task, kernels, params, start, ~jnp.any(meters.readings > 0))
 
     # The log-likelihood ratio of "the quantity moved" to "it stayed", from the other readings.
     miss, others = map(readings, fit.posterior.left_out(fit.linear.sensitivity))

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.compiling import full_precision
 from jdse.filters.sparse.correction import corrected
-from jdse.filters.sparse.model import Linearisation, Model, Unknowns
+from jdse.filters.sparse.model import Frame, Linearisation, Model, Unknowns
 from jdse.filters.sparse.outcome import UNKNOWN_STD, Outcome
 from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior
-from jdse.filters.types import Params, Reading
+from jdse.filters.types import Params
 from jdse.sparse import Factor
 
 # A step that gains less than this, for each unknown, is rounding error.
@@ -27,7 +27,7 @@ _SLOW_STEPS, _SLOW_TOLERANCE, _FEWEST_SPREADS = 10, 1e-5, 0.01
 class _Iterate(NamedTuple):
     x: Unknowns
     linear: Linearisation
-    normal: Normal
+    factorised: tuple[Linearisation, Array, Factor]
     step: Unknowns
     length: Float[Array, ""]
     gain: Float[Array, ""]
@@ -53,7 +53,7 @@ class Snapshot(NamedTuple):
     spread: Float[Array, "nodes 2"]
 
     @full_precision
-    def step(self, params: Params, start: Unknowns, frame: Reading) -> tuple[Unknowns, Outcome]:
+    def step(self, params: Params, start: Unknowns, frame: Frame) -> tuple[Unknowns, Outcome]:
         model, function = self.model, self.model.function
         target = model.join(frame.value, jnp.where(self.known == 0, 0, jnp.nan), jnp.nan)
         stated = jnp.where(jnp.isnan(frame.value), jnp.inf, frame.variance)
@@ -80,7 +80,7 @@ class Snapshot(NamedTuple):
             )
             converged = it.is_whole & (length**2 * foretold <= enough + _ROUNDING * step.size)
             return _Iterate(
-                *(x, linear, normal._replace(model=None), step, length, gain * it.is_whole),
+                *(x, linear, normal[1:], step, length, gain * it.is_whole),
                 is_whole=it.is_whole
                 | (gain < _NEAR * step.size)
                 | (it.iterations >= _LEADING_STEPS),
@@ -94,17 +94,21 @@ class Snapshot(NamedTuple):
             return ~it.finished & (it.iterations < params.max_iter) & jnp.isfinite(it.x.sum())
 
         x = function.aligned(start, frame.value, 1 / (stated + 1e-8))
-        linear, factor = function.linearise(x), Factor.blank(model.design.plan, x.dtype)
-        blank = (
-            Normal(None, linear, jnp.zeros_like(target), factor),
-            0 * x,
-            *jnp.array([1.0, 0.0], x.dtype),
-        )  # type: ignore[arg-type]
-        is_whole, no = ~jnp.any(function.is_ambiguous & ~jnp.isnan(target)), jnp.bool_(False)
-        last = lax.while_loop(
-            unfinished, improve, _Iterate(x, linear, *blank, is_whole, jnp.int32(0), no, no)
+        linear, no = function.linearise(x), jnp.bool_(False)
+        first = _Iterate(
+            x=x,
+            linear=linear,
+            factorised=(linear, jnp.zeros_like(target), Factor.blank(model.design.plan, x.dtype)),
+            step=0 * x,
+            length=jnp.ones((), x.dtype),
+            gain=jnp.zeros((), x.dtype),
+            is_whole=~jnp.any(function.is_ambiguous & ~jnp.isnan(target)),
+            iterations=jnp.int32(0),
+            converged=no,
+            finished=no,
         )
-        normal = last.normal._replace(model=model)
+        last = lax.while_loop(unfinished, improve, first)
+        normal = Normal(model, *last.factorised)
         outcome = self._outcome(frame, last, normal, residual(last.linear))
         return start, outcome.unless(~jnp.isfinite(last.x.sum() + outcome.std.sum()), start)
 
@@ -122,7 +126,7 @@ class Snapshot(NamedTuple):
         waits = model.function.is_ambiguous & ~it.is_whole
         return jnp.where(waits, jnp.inf, model.join(stated, inputs, UNKNOWN_STD**2))
 
-    def _outcome(self, frame: Reading, last: _Iterate, normal: Normal, residual: Array) -> Outcome:
+    def _outcome(self, frame: Frame, last: _Iterate, normal: Normal, residual: Array) -> Outcome:
         split, fitted, none = self.model.split, normal.fitted_variance(), residual[:0]
         posterior = Posterior(last.step, normal.weight, residual, fitted, fitted, none, none, none)
         redundancy = posterior.redundancy(last.linear.sensitivity)
@@ -146,5 +150,5 @@ class Snapshot(NamedTuple):
             converged=last.converged,
         )
 
-    def _has_target(self, frame: Reading) -> Array:
+    def _has_target(self, frame: Frame) -> Array:
         return self.model.join(~jnp.isnan(frame.value), self.known == 0, False)

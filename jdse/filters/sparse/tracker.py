@@ -18,7 +18,7 @@ from jdse.filters.kernels import Mixture, cauchy
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.jumps import start_after
 from jdse.filters.sparse.meter_errors import MeterMemory, Shares, learn_errors
-from jdse.filters.sparse.model import Model, Unknowns
+from jdse.filters.sparse.model import Frame, Model
 from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.robust import robust_fit
@@ -26,8 +26,8 @@ from jdse.filters.sparse.screening import Screening, screen
 from jdse.filters.sparse.set_points import with_set_points
 from jdse.filters.sparse.task import REJECTION_COST, Fit, Task
 from jdse.filters.sparse.uncertainty import lasting_std, unconfirmed_variance
-from jdse.filters.types import Params, Reading
-from jdse.sparse.blocks import take
+from jdse.filters.types import Params
+from jdse.sparse.blocks import AnyArray, take
 
 # A reading of an input whose σ is over this share of its node's inputs is a forecast, not a
 # meter. Nearly all its error lasts, so what is carried over counts as this many σ at best.
@@ -41,10 +41,10 @@ _SUSPECT_CHANCE, _SPIKE = 0.1, 6.0
 class Memory(NamedTuple):
     """All that one frame hands to the next. `lasting_std` is that of the outputs' lasting error."""
 
-    x: Unknowns
+    x: Float[AnyArray, "nodes 2"]
     belief: Belief
     noise: NoiseScale
-    lasting_std: Float[Array, "nodes 2"]
+    lasting_std: Float[AnyArray, "nodes 2"]
     common_noise: NoiseScale
     shares: Shares
     meters: MeterMemory
@@ -63,9 +63,9 @@ class Tracker:
 
     model: Model
     process: Process
-    member: Bool[Array, "rows classes"]
-    reads_input: Int[Array, " m"]
-    meter: Int[Array, " m"]
+    member: Bool[AnyArray, "rows classes"]
+    reads_input: Int[AnyArray, " m"]
+    meter: Int[AnyArray, " m"]
 
     def forecast(self, memory: Memory, elapsed: Array) -> Belief:
         scales = (noise.variance * elapsed for noise in (memory.noise, memory.common_noise))
@@ -73,7 +73,7 @@ class Tracker:
 
     @full_precision
     def step(
-        self, params: Params, memory: Memory, frame: Reading, forecast: Belief | None = None
+        self, params: Params, memory: Memory, frame: Frame, forecast: Belief | None = None
     ) -> tuple[Memory, Outcome]:
         """Take one frame. A smoother gives its own `forecast`."""
         model, process = self.model, self.process
@@ -117,7 +117,7 @@ class Tracker:
         return new, outcome.unless(~usable, memory.x)
 
     def _learn_meters(
-        self, shares: Shares, meters: MeterMemory, frame: Reading, screened: Screening
+        self, shares: Shares, meters: MeterMemory, frame: Frame, screened: Screening
     ) -> tuple[Shares, MeterMemory]:
         fit, readings = screened.fit, self.model.readings
         is_read, rejected = ~jnp.isnan(frame.value) & (frame.variance > 0), readings(fit.rejected)
@@ -128,7 +128,7 @@ class Tracker:
         shares = shares.with_spikes(rejected & meters.was_sound & is_far, is_read)
         return learn_errors(shares, meters, readings(self.member), redundancy, normalised, residual)
 
-    def _is_forecast(self, frame: Reading, mean: Array) -> Bool[Array, " m"]:
+    def _is_forecast(self, frame: Frame, mean: Array) -> Bool[Array, " m"]:
         place = jnp.maximum(self.reads_input, 0)
         size = take(self.process.squared_size(mean)[:, 0], place // 2)
         is_load = (self.reads_input >= 0) & take(self.process.scales.ravel(), place)
@@ -136,7 +136,7 @@ class Tracker:
 
     def _task(
         self,
-        frame: Reading,
+        frame: Frame,
         forecast: Belief,
         shares: Shares,
         is_forecast: Array,
@@ -150,7 +150,7 @@ class Tracker:
         task = task._replace(share=model.join(share, 1.0, 1.0))
         return with_set_points(model, task, process.set_point, alone)
 
-    def _belief(self, frame: Reading, is_forecast: Array, noise: NoiseScale, fit: Fit) -> Belief:
+    def _belief(self, frame: Frame, is_forecast: Array, noise: NoiseScale, fit: Fit) -> Belief:
         process, posterior = self.process, fit.posterior
         parts = fit.linear.value, posterior.own_variance, posterior.loadings
         mean, own, loadings = (self.model.split(part)[1] for part in parts)
@@ -164,7 +164,7 @@ class Tracker:
 
     def _outcome(
         self,
-        frame: Reading,
+        frame: Frame,
         forecast: Belief,
         scale: Array,
         shares: Shares,

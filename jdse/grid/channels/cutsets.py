@@ -20,7 +20,7 @@ def fundamental_cutsets(
     `EARTH` is never inside. The spanning tree prefers earlier edges, and an edge of the tree is in
     one cutset only.
     """
-    merged = _graph(vertices, *ends[~metered].T, np.ones(np.sum(~metered)))
+    merged = _graph(vertices, ends[~metered, 0], ends[~metered, 1], np.ones(np.sum(~metered)))
     groups, group = csgraph.connected_components(merged, directed=False)
     parent = _spanning_tree(groups, group[ends[metered]].astype(np.int64))
 
