@@ -1,4 +1,4 @@
-"""How hard XLA works on a program. Optimising takes seconds, which a tiny job never wins back."""
+"""How hard XLA works on a program. Optimising takes seconds, which a short job never wins back."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,8 +12,11 @@ QUICK_OPTIONS: dict[tuple[int, ...], dict[str, Any]] = {
     (0, 12): _UNOPTIMISED,
 }
 
+# This saves a third of the compiling, and costs a dense filter about a twentieth of its speed.
+_LIGHT_OPTIONS = {"xla_backend_optimization_level": 1}
+
 _IS_ONLY_JOB = ContextVar("is_only_job", default=False)
-_IS_QUICK = ContextVar("is_quick", default=False)
+_IS_TINY_OR_SHORT = ContextVar("is_tiny_or_short", default=(False, False))
 
 
 def expect_one_job() -> None:
@@ -22,16 +25,20 @@ def expect_one_job() -> None:
 
 
 @contextmanager
-def compiling_for(is_tiny: bool) -> Iterator[None]:
-    token = _IS_QUICK.set(is_tiny and _IS_ONLY_JOB.get())
+def compiling_for(is_tiny: bool = False, is_short: bool = False) -> Iterator[None]:
+    """In a command, a tiny job's programs are not optimised, and a short one's only lightly."""
+    token = _IS_TINY_OR_SHORT.set((is_tiny, is_short))
     try:
         yield
     finally:
-        _IS_QUICK.reset(token)
+        _IS_TINY_OR_SHORT.reset(token)
 
 
 def effort_options() -> dict[str, Any]:
     """What to add to the options of a program that is compiled now."""
     import jax
 
-    return QUICK_OPTIONS.get(jax.__version_info__[:2], {}) if _IS_QUICK.get() else {}
+    (is_tiny, is_short), version = _IS_TINY_OR_SHORT.get(), jax.__version_info__[:2]
+    if not _IS_ONLY_JOB.get() or version not in QUICK_OPTIONS:
+        return {}
+    return QUICK_OPTIONS[version] if is_tiny else _LIGHT_OPTIONS if is_short else {}

@@ -19,6 +19,7 @@ from jdse.grid.network import Grid
 from jdse.grid.state import state_size
 from jdse.io.scenario import Scenario
 from jdse.runtime.devices import Machine, Program
+from jdse.runtime.effort import compiling_for
 from jdse.runtime.footprint import run_bytes
 from jdse.simulation.events import scenario_meters
 from jdse.simulation.sampling import Sampler, make_sampler
@@ -28,6 +29,8 @@ from jdse.simulation.scores import Tally
 # work. Beyond that, further calls keep the memory flat and the progress moving.
 _LEAST_RUNS_PER_CALL = 200
 _WORK_PER_DEVICE = 2e10
+# Under a second of one core, which is far less than compiling takes.
+_SHORT_WORK = 1e9
 
 
 class Setup(NamedTuple):
@@ -107,7 +110,9 @@ class Experiment:
         """Begin to compile what `run` needs."""
         numbers = np.zeros(self._runs_per_call(runs), np.uint32)
         width = self.machine.width(len(numbers), self.run_bytes)
-        return Program(one_run, self.machine, width, self.setup(name, settings), numbers)
+        is_short = self.machine.platform == "cpu" and runs * self._work_per_run <= _SHORT_WORK
+        with compiling_for(is_short=is_short):
+            return Program(one_run, self.machine, width, self.setup(name, settings), numbers)
 
     def run(
         self,
@@ -134,9 +139,13 @@ class Experiment:
             on_runs(tally.runs)
         return tally
 
-    def _runs_per_call(self, runs: int) -> int:
+    @property
+    def _work_per_run(self) -> float:
         (steps, n), m = self.sampler.state_shift.shape, self.sampler.reading_shift.shape[1]
+        return steps * (n * n * m + 1e5)
+
+    def _runs_per_call(self, runs: int) -> int:
         devices = len(self.machine.devices)
         filling = devices * self.machine.width(runs, self.run_bytes)
-        by_work = int(devices * _WORK_PER_DEVICE / (steps * (n * n * m + 1e5)))
+        by_work = int(devices * _WORK_PER_DEVICE / self._work_per_run)
         return -(-runs // -(-runs // max(_LEAST_RUNS_PER_CALL, filling, by_work)))

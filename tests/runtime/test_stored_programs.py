@@ -54,11 +54,12 @@ def test_whatever_a_program_depends_on_is_in_its_key(cache_folder, monkeypatch):
     assert later_command(QUANTILES)[1]
 
 
-def test_only_a_commands_tiny_job_is_compiled_without_optimising(cache_folder):
-    def is_another_program(is_command, is_tiny):
+@pytest.mark.parametrize("size", ["is_tiny", "is_short"])
+def test_only_a_commands_small_job_is_optimised_less(cache_folder, size):
+    def is_another_program(is_command, is_small):
         if is_command:
             expect_one_job()
-        with compiling_for(is_tiny):
+        with compiling_for(**{size: is_small}):
             result, was_lowered = later_command(QUANTILES)
         np.testing.assert_allclose(result, LAPLACE, rtol=1e-5)
         return was_lowered
