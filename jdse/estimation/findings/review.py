@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from threadpoolctl import threadpool_limits
 
 from jdse.estimation.findings.switching import changes_of
 from jdse.estimation.findings.violations import beyond, worst_first
@@ -166,7 +167,9 @@ class Review:
             rated_mva = np.sqrt(3) * (ends["base_kv"] * ends["rating_ka"]).to_numpy(float)
             by_power = ends["rating_mva"].to_numpy(float) / self.vm[:, self.bus_of_end[rows]]
             rated_pu = np.where(np.isnan(rated_mva), by_power, rated_mva) / self.grid.base_mva
-            std[:, near] = 100 * self.estimate.flow_std(rows) / rated_pu
+            # BLAS's threads only get in each other's way on the small blocks of a sparse solve.
+            with threadpool_limits(1, user_api="blas"):
+                std[:, near] = 100 * self.estimate.flow_std(rows) / rated_pu
         return std
 
     def _by_frame(self, column: pd.Series) -> np.ndarray:
