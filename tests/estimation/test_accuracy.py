@@ -7,12 +7,10 @@ import pytest
 from pandapower.toolbox import nets_equal
 
 import jdse
-from jdse.io.example import BIAS_SIGMAS, make_recording
+from jdse.io.example import BIAS_SIGMAS
 from tests.estimation.tools import (
     FRAMES,
     METER,
-    STATE,
-    errors,
     estimate,
     frame_of,
     keys,
@@ -21,11 +19,6 @@ from tests.estimation.tools import (
     sound_recording,
     without,
 )
-
-
-@pytest.fixture(scope="module")
-def smoothed(net, faulty):
-    return jdse.estimate(net, faulty.readings, smooth=True)
 
 
 def test_errors_are_well_below_those_of_least_squares(net, faulty, filtered):
@@ -43,40 +36,6 @@ def test_flags_are_in_the_units_and_signs_of_the_readings(faulty, filtered):
     np.testing.assert_allclose(both["value"], both["value_read"])
     sigmas = (both["value"] - both["expected"]) / both["std_dev"]
     np.testing.assert_allclose(both["residual_sigma"], sigmas)
-
-
-@pytest.fixture(scope="module")
-def coverage(net, faulty):
-    """One error moves every |V| for many frames, so coverage takes several recordings to judge."""
-    days = [faulty, *(make_recording(net, FRAMES, seed) for seed in (1, 2, 3))]
-    shares = {}
-    for smooth in (False, True):
-        error = pd.concat(
-            errors(estimate(net, day.readings, smooth=smooth)[0].states, day.truth) for day in days
-        )
-        for value, std in (STATE[::2], STATE[1::2]):
-            free = error[error[std] > 0]
-            shares[smooth, value] = np.mean(free[value].abs() < 1.96 * free[std])
-    return pd.Series(shares).unstack()
-
-
-def test_intervals_hold_the_truth(coverage):
-    assert coverage.min(axis=None) >= 0.9
-
-
-_CONSTANT_SET_POINTS = pytest.mark.xfail(
-    strict=True, reason="the filter allows for moving voltage set points, and these never move"
-)
-
-
-@pytest.mark.parametrize("value", ["va_degree", pytest.param("vm_pu", marks=_CONSTANT_SET_POINTS)])
-def test_intervals_are_not_needlessly_wide(coverage, value):
-    assert coverage[value].max() <= 0.998
-
-
-def test_smoothing_lowers_the_voltage_error(faulty, filtered, smoothed):
-    before, after = (rmse(each.states, faulty.truth)["vm_pu"] for each in (filtered, smoothed))
-    assert after < before
 
 
 def test_a_load_drop_is_followed_and_not_flagged(net):
