@@ -23,6 +23,7 @@ SECTIONS = (
     "startup",
     "page",
     "solvers",
+    "coverage",
 )
 _COUNT = click.IntRange(min=1)
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)

@@ -73,10 +73,15 @@ def _repeated(example: Example, copies: int) -> Example:
 
 
 def rmse(states: pd.DataFrame, truth: pd.DataFrame) -> np.ndarray:
-    """Of |V| in p.u. and of the angle in degrees. NaN if any state is missing."""
+    """NaN if any state is missing."""
+    return np.sqrt(np.mean(errors(states, truth) ** 2, axis=0))
+
+
+def errors(states: pd.DataFrame, truth: pd.DataFrame) -> np.ndarray:
+    """Of |V| in p.u. and of the angle in degrees, for each row of the states."""
     estimated, true = (
         table.set_index(["time", "bus"])[["vm_pu", "va_degree"]] for table in (states, truth)
     )
     error = estimated.to_numpy(float) - true.loc[estimated.index].to_numpy(float)
     error[:, 1] = (error[:, 1] + 180) % 360 - 180
-    return np.sqrt(np.mean(error**2, axis=0))
+    return error
