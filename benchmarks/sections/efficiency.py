@@ -26,10 +26,10 @@ _FILTER = "ckmmc-ukf"
 _ABOUT = """\
 `ckmmc-ukf` in scenario 1. Tuning's program, which takes pairs of a candidate and a run, gets \
 Table II's values and the same runs as `simulate`. Operations are counted by formula: with n \
-states, m meters and k iterations, a step has 6mn² + 13n³ + k(4mn + 4n²). That is eight matrix \
-products, three Cholesky factorisations, two triangular solves, and four products with a vector \
-for each iteration. It leaves out the measurement function, the kernels and the noise. The \
-peak is the best product of two large matrices, by XLA or NumPy."""
+states, m meters and k iterations, a step has 4mn² + 7n³ + k(4mn + 8n²). That is four matrix \
+products, two Cholesky factorisations and two triangular solves, and for each iteration four \
+products with a vector and an update of rank two. It leaves out the measurement function, the \
+kernels and the noise. The peak is the best product of two large matrices, by XLA or NumPy."""
 _HEADER = ("job", "runs", "µs a step", "relative speed", "compile, s", "ARMSE", "diverged")
 
 
@@ -53,7 +53,7 @@ def _rows(grid: Grid, plan: Plan, peaks: dict[int, float]) -> Iterator[tuple[obj
     n, m = state_size(grid), len(scenario_meters(grid, experiment.scenario).port)
     for (job, bits), (seconds, tally, compile_seconds, _) in laps.items():
         k = tally.iterations / (tally.finished * tally.steps or np.nan)
-        operations = 6 * m * n**2 + 13 * n**3 + k * (4 * m * n + 4 * n**2)
+        operations = 4 * m * n**2 + 7 * n**3 + k * (4 * m * n + 8 * n**2)
         arithmetic = (operations / seconds / 1e9, peaks[bits]) if job == "simulate" else ("", "")
         speed = seconds * 1e6, laps["simulate", 64].seconds / seconds, compile_seconds
         accuracy = pair(tally.armse()), tally.diverged
