@@ -89,7 +89,7 @@ def _open(source: NetworkSource) -> Grid | Net:
 
 def _is_exchange(path: Path) -> bool:
     """CGMES is several files, which may lie in a folder."""
-    if checked_path(path).is_dir():
+    if os.path.isdir(checked_path(path)):  # noqa: PTH112  (Path would raise for too long a name)
         return any(path.glob("*.[xX][mM][lL]"))
     return path.suffix.lower() in exchange_files.SUFFIXES
 
