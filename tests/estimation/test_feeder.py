@@ -82,8 +82,7 @@ def test_a_voltmeter_tells_ammeters_which_way_the_power_flows():
     net, readings, _ = machine_day(meters, np.linspace(0.02, -6, FRAMES))
     for filter in (None, "wls"):
         result, _ = estimate(net, readings, filter)
-        # The ammeters alone would fit a load of 2 MW or more.
-        assert -7 < result.bus_powers()["p_mw"].iloc[-1] < -4
+        assert result.bus_powers()["p_mw"].iloc[-1] == pytest.approx(-6, abs=0.5)
         assert result.bad_meters.query("fault != 'spikes'").empty
 
 

@@ -75,11 +75,12 @@ def test_bus_readings_that_include_their_shunts_are_named(net):
         assert "q at bus 4, q at bus 6 fit only with the bus's shunt" in said[0]
 
 
-def test_a_large_share_of_rejected_readings_is_reported(net, sound):
+def test_sigmas_that_are_far_too_small_are_reported(net, sound):
     readings = sound.readings.assign(std_dev=sound.readings["std_dev"] / 20)
-    for said in (estimate(net, readings)[1], jdse.check(net, readings).warnings):
-        assert any("of all readings were rejected" in message for message in said)
-        assert not any("fit only with" in message for message in said)
+    (learned,), (sampled,) = estimate(net, readings)[1], jdse.check(net, readings).warnings
+    assert "too good to be true" in learned
+    assert float(learned.split()[3]) == pytest.approx(20, rel=0.2)
+    assert "of all readings were rejected" in sampled
 
 
 @pytest.mark.parametrize("which", ["sound", "faulty"])

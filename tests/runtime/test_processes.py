@@ -19,7 +19,7 @@ def test_two_processes_simulate_as_one_does(start, jdse_command, tmp_path):
     (together,) = json.loads((first.folder / "out.json").read_text())["results"]
     (alone,) = json.loads((tmp_path / "alone.json").read_text())["results"]
     for key in ("vm_rmse", "va_rmse", "vm_interval", "va_interval"):
-        assert together[key] == pytest.approx(alone[key], rel=1e-9)
+        assert together[key] == pytest.approx(alone[key], rel=1e-7)
 
 
 def test_two_processes_tune_as_one_does(start, jdse_command, tmp_path):

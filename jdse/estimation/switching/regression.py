@@ -100,7 +100,8 @@ class Regression:
         self.is_unseen = (is_part | ((is_kind[4] | is_kind[5]) & ~flows))[: self.channels]
 
         floor = TIGHTEST**2 * self._jacobian.power(2).sum(axis=1) + 1e-30
-        self._residual = np.nan_to_num(residual)
+        # A placeholder such as 1e300 would overflow.
+        self._residual = np.clip(np.nan_to_num(residual), -1e30, 1e30)
         variance = np.maximum(np.maximum(variance, floor), self._residual**2 / SPIKE)
         self._weight = ~np.isnan(residual) / variance
         self._weighted = sparse.csr_array((self._jacobian * self._weight[:, None]).T)
