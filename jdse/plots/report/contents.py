@@ -11,7 +11,7 @@ from jdse.estimation.findings.wording import counted
 from jdse.estimation.result import Estimate
 from jdse.plots.report import charts
 from jdse.plots.report.drawing import grid_drawing
-from jdse.plots.report.payload import packed, series
+from jdse.plots.report.payload import packed, reading_blocks, series
 from jdse.plots.report.selection import MOST_ROWS, Selection, select
 
 
@@ -39,6 +39,8 @@ def contents(estimate: Estimate) -> dict[str, Any]:
         "changes_left_out": changes_left_out,
         "suspects": _suspects(review, kept),
         "left_out": kept.left_out,
+        "violations": review.violations.groupby("kind").head(MOST_ROWS),
+        "reading_blocks": reading_blocks(review, kept),
         "payload": packed(series(review, kept) | {"drawing": drawing, "figures": figures}),
     }
 

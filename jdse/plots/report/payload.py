@@ -11,9 +11,11 @@ from jdse.estimation.faults.table import UNITS
 from jdse.estimation.findings import Review
 from jdse.plots.report.selection import Selection, meter_buses
 
+_METERS_PER_BLOCK = 200
+
 
 def series(review: Review, kept: Selection) -> dict[str, Any]:
-    """A table of buses or branches has a row per kept frame, and one of meters a row per meter."""
+    """A table of buses or branches has a row per kept frame."""
     frames, (frame, bus) = kept.frames, _first_view(review)
     metered = np.bincount(meter_buses(review), minlength=len(review.bus_labels))
     return {
@@ -34,7 +36,7 @@ def series(review: Review, kept: Selection) -> dict[str, Any]:
         },
         "branches": {"label": review.branch_labels, "loading": review.loading[frames].round(1)},
         "changes": review.changes[["frame", "row", "value"]].to_numpy(float),
-        "meters": _readings(review, kept),
+        "meters": _meters(review, kept),
     }
 
 
@@ -55,22 +57,33 @@ def _voltage_range(review: Review) -> np.ndarray:
     return np.percentile(known if len(known) else 1, [0.1, 99.9]) + np.array([-1e-3, 1e-3])
 
 
-def _readings(review: Review, kept: Selection) -> dict[str, Any]:
-    recording, cells = review.recording, np.ix_(kept.frames, kept.meters)
-    meters = recording.meters.iloc[kept.meters]
-    scale = meters["scale"].to_numpy()
-    value, expected = recording.values[cells] * scale, review.fitted.expected[cells] * scale
-    # Five digits of a meter's usual size are finer than any plot, and compress well.
-    size = np.median(np.abs(np.nan_to_num(expected)), axis=0)
-    per_unit = 10.0 ** np.clip(4 - np.floor(np.log10(size + 1e-12)), 0, 9)
+def _meters(review: Review, kept: Selection) -> dict[str, Any]:
+    meters = review.recording.meters.iloc[kept.meters]
     return {
         "label": review.meter_labels(meters),
         "unit": [UNITS[kind] for kind in meters["measurement_type"]],
         "bus": meter_buses(review)[kept.meters],
+        "perBlock": _METERS_PER_BLOCK,
+    }
+
+
+def reading_blocks(review: Review, kept: Selection) -> list[str]:
+    """Readings are most of a page, so it unpacks a block only when one of its meters is shown."""
+    recording, cells = review.recording, np.ix_(kept.frames, kept.meters)
+    scale = recording.meters["scale"].to_numpy()[kept.meters]
+    value, expected = recording.values[cells] * scale, review.fitted.expected[cells] * scale
+    # Five digits of a meter's usual size are finer than any plot, and compress well.
+    size = np.median(np.abs(np.nan_to_num(expected)), axis=0)
+    per_unit = 10.0 ** np.clip(4 - np.floor(np.log10(size + 1e-12)), 0, 9)
+    columns = {
         "value": (np.round(value * per_unit) / per_unit).T,
         "expected": (np.round(expected * per_unit) / per_unit).T,
         "flagged": [np.flatnonzero(row) for row in review.fitted.flagged[cells].T],
     }
+    return [
+        packed({name: rows[first : first + _METERS_PER_BLOCK] for name, rows in columns.items()})
+        for first in range(0, len(kept.meters), _METERS_PER_BLOCK)
+    ]
 
 
 def packed(data: dict[str, Any]) -> str:

@@ -1,9 +1,18 @@
 // Plots against time, and the chosen bus.
 const $ = (id) => document.getElementById(id);
-const zipped = await fetch(`data:;base64,${$("payload").textContent}`);
-const unzipped = zipped.body.pipeThrough(new DecompressionStream("gzip"));
-const data = await new Response(unzipped).json();
-const { buses, branches, meters, drawing, seconds, times } = data;
+async function unpacked(id) {
+  const zipped = await fetch(`data:;base64,${$(id).textContent}`);
+  return new Response(zipped.body.pipeThrough(new DecompressionStream("gzip"))).json();
+}
+const data = await unpacked("payload");
+const { buses, branches, drawing, seconds, times } = data;
+const meters = { ...data.meters, value: {}, expected: {}, flagged: {} }, blocks = [];
+
+async function loadReadings(meter) {
+  const number = Math.floor(meter / meters.perBlock);
+  const block = await (blocks[number] ??= unpacked(`readings-${number}`));
+  for (const name in block) meters[name][meter] = block[name][meter % meters.perBlock];
+}
 
 const BLUE = "#0072B2", VERMILION = "#D55E00", BLACK = "#222222", SIGMAS_FOR_95 = 1.96;
 const CONFIG = { responsive: true, displayModeBar: false, showTips: false };
@@ -48,7 +57,8 @@ function readingTraces(meter, name) {
   ];
 }
 
-function plotMeter(meter, fault = "") {
+async function plotMeter(meter, fault = "") {
+  await loadReadings(meter);
   $(`meter-${meter}`)?.remove();
   const plot = element("div", { className: "plot" });
   const caption = element("figcaption");
@@ -61,7 +71,12 @@ function plotMeter(meter, fault = "") {
   return overTime(plot, [expected, ...readingTraces(meter, "read")], { yaxis });
 }
 
-function showBus(bus, frame) {
+let latestRequest = 0;
+
+async function showBus(bus, frame) {
+  const request = ++latestRequest, here = where(meters.bus, (at) => at === bus);
+  await Promise.all(here.map(loadReadings));
+  if (request !== latestRequest) return;
   const vm = buses.vm.map((row) => row[bus]);
   const margin = buses.std.map((row) => SIGMAS_FOR_95 * row[bus]);
   const edge = (sign) => vm.map((v, i) => (v === null ? null : v + sign * margin[i]));
@@ -72,7 +87,6 @@ function showBus(bus, frame) {
     : `${vm[frame].toFixed(4)} p.u. at ${times[frame]} (95 %: ${low[frame].toFixed(4)} to ${high[frame].toFixed(4)})\n`
       + (buses.unobservable[frame].includes(bus) ? "Unobservable, so a guess." : `Limits: ${buses.low[bus]} to ${buses.high[bus]} p.u.`);
 
-  const here = where(meters.bus, (at) => at === bus);
   const rows = here.map((meter) => {
     const flagged = meters.flagged[meter].includes(frame);
     const cell = (y, mark) => element("td", {
