@@ -44,13 +44,6 @@ class Inputs(NamedTuple):
     scales: Bool[np.ndarray, "nodes 2"]
 
     @property
-    def leading_spread(self) -> Float[np.ndarray, "nodes 2"]:
-        """Shared between P and Q as the saved power is, since a power factor changes little."""
-        squared = self.mean**2 + 1e-20
-        share = squared / squared.sum(axis=1, keepdims=True)
-        return self.spread * np.where(self.scales.all(axis=1, keepdims=True), share + 0.02, 1)
-
-    @property
     def start_loadings(self) -> Float[np.ndarray, "nodes 2 4"]:
         return self.groups * self.mean[..., None] * _START_STEPS
 

@@ -162,7 +162,7 @@ class Models:
         else:
             known = padded(np.where(is_known, 0, np.inf), room.nodes, np.inf)
             damped = padded(inputs.quantity == "va", room.nodes)
-            filter = Snapshot(model, known, damped, padded(inputs.leading_spread, room.nodes, 1))
+            filter = Snapshot(model, known, damped, padded(inputs.spread, room.nodes, 1))
         ports = read.port_node, read.port_admittance
         observability = Observability(network.grid, read.meters, *ports, is_known.all(axis=1))
         return Built(jax.device_put(jax.tree.map(_narrowed, filter)), room, observability)

@@ -1,7 +1,9 @@
 """`wls`: weighted least squares on one frame alone, by damped Gauss–Newton steps."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -20,6 +22,8 @@ _ROUNDING = 1e-12
 _MISMATCH, _SAFETY = 1.0, 10.0
 # Ambiguous readings join once a step gains less than this for each unknown, or after this many.
 _NEAR, _LEADING_STEPS, _LEADING_SPREADS = 10.0, 5, 400.0
+# A second attempt narrows each node's second input by this, and must lower χ² by this.
+_SECOND_INPUT, _BETTER = 0.01, 1e-3
 # After this many steps a fit is slow. It then stops at a step that gains this share of its cost.
 _SLOW_STEPS, _SLOW_TOLERANCE, _FEWEST_SPREADS = 10, 1e-5, 0.01
 
@@ -61,9 +65,9 @@ class Snapshot(NamedTuple):
         def residual(linear: Linearisation) -> Array:
             return jnp.where(jnp.isnan(target), 0, model.residual(target, linear))
 
-        def improve(it: _Iterate) -> _Iterate:
+        def improve(spread: Array, it: _Iterate) -> _Iterate:
             left, is_slow = residual(it.linear), it.iterations >= _SLOW_STEPS
-            normal = Normal.of(model, it.linear, self._variance(stated, it), left)
+            normal = Normal.of(model, it.linear, self._variance(stated, spread, it), left)
             step, moved = (part[..., 0] for part in normal.fit(left[:, None]))
             gain, cost = normal.weight @ moved**2, normal.weight @ left**2
             # Steps that turn back on each other are circling a kink, and are cut ever shorter.
@@ -107,12 +111,23 @@ class Snapshot(NamedTuple):
             converged=no,
             finished=no,
         )
-        last = lax.while_loop(unfinished, improve, first)
+
+        def cost(it: _Iterate) -> Array:
+            return jnp.where(it.converged, it.factorised[1] @ residual(it.linear) ** 2, jnp.inf)
+
+        def attempt(number: Array, best: _Iterate) -> _Iterate:
+            spread = self.spread * jnp.where(number == 0, 1, jnp.array([1, _SECOND_INPUT]))
+            it = lax.while_loop(unfinished, partial(improve, spread), first)
+            is_better = (number == 0) | (cost(it) < cost(best) - _BETTER)
+            return jax.tree.map(partial(jnp.where, is_better), it, best)
+
+        # An ammeter's circle meets a voltmeter's line twice, so two ways to it are tried.
+        last = lax.fori_loop(0, jnp.where(first.is_whole, 1, 2), attempt, first)
         normal = Normal(model, *last.factorised)
         outcome = self._outcome(frame, last, normal, residual(last.linear))
         return start, outcome.unless(~jnp.isfinite(last.x.sum() + outcome.std.sum()), start)
 
-    def _variance(self, stated: Array, it: _Iterate) -> Array:
+    def _variance(self, stated: Array, spread: Array, it: _Iterate) -> Array:
         """With Levenberg's damping: rows without a target, which bias nothing that is determined.
 
         Inputs are damped while the unambiguous readings lead, and ever more once a fit is slow.
@@ -122,7 +137,7 @@ class Snapshot(NamedTuple):
         spreads = jnp.maximum(_LEADING_SPREADS * 0.5 ** jnp.maximum(slow_for, 0), _FEWEST_SPREADS)
         is_damped = (~it.is_whole | (slow_for >= 0)) & ~it.converged
         inputs = jnp.where(self.damped, UNKNOWN_STD**2, self.known)
-        inputs = jnp.where(is_damped, jnp.minimum(inputs, spreads * self.spread), inputs)
+        inputs = jnp.where(is_damped, jnp.minimum(inputs, spreads * spread), inputs)
         waits = model.function.is_ambiguous & ~it.is_whole
         return jnp.where(waits, jnp.inf, model.join(stated, inputs, UNKNOWN_STD**2))
 
