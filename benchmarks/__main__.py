@@ -20,6 +20,7 @@ SECTIONS = (
     "length",
     "growth",
     "year",
+    "switching",
     "startup",
     "page",
     "solvers",

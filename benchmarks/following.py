@@ -23,12 +23,12 @@ class Prepared(NamedTuple):
     compile_seconds: float
 
     @classmethod
-    def of(cls, grid: Grid, recording: Recording, name: str) -> "Prepared":
+    def of(cls, grid: Grid, recording: Recording, name: str, search: bool = True) -> "Prepared":
         """One frame is estimated three times: cold, once compiled, and with the model built."""
         frame, marks = recording.cut(slice(1)), [time.perf_counter()]
         for is_new in (True, True, False):
             if is_new:
-                estimator = SparseEstimator(grid, name, resolve(name))
+                estimator = SparseEstimator(grid, name, resolve(name), search=search)
             _follow(estimator, frame)
             marks.append(time.perf_counter())
         cold, compiled, built = np.diff(marks).tolist()

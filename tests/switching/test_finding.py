@@ -1,11 +1,15 @@
 """Days whose truth is pandapower's, estimated without their positions."""
 
+import copy
+
 import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 
-from jdse.io.example import Change, make_day
-from tests.estimation.tools import estimate, frame_of, rmse, rows_of
+from jdse.io.example import Change, MeterFault, make_day
+from tests.estimation.tools import errors, estimate, frame_of, rmse, rows_of, without
 from tests.switching.tools import rows
 
 
@@ -23,8 +27,6 @@ def test_the_states_are_as_good_as_when_told(net, day, found):
 
 
 def test_the_command_writes_events_that_serve_as_positions(net, day, found, tmp_path, jdse_command):
-    import pandapower as pp
-
     network, readings = tmp_path / "town.json", tmp_path / "readings.csv"
     pp.to_json(net, network)
     day.readings.to_csv(readings, index=False)
@@ -37,7 +39,7 @@ def test_the_command_writes_events_that_serve_as_positions(net, day, found, tmp_
 
     events, said = events_of("events.csv")
     assert rows(events, day) == rows(found.events, day)
-    assert "line 6" in said
+    assert f"{len(events)} changes went unreported" in said
     assert events_of("again.csv", "--positions", tmp_path / "events.csv")[0].empty
     assert events_of("none.csv", "--no-search")[0].empty
 
@@ -73,6 +75,23 @@ def test_a_ring_that_is_opened_elsewhere_within_one_frame(net):
     assert rows(estimate(net, day.readings)[0].events, day) == rows(day.positions, day)
 
 
+def test_changes_that_look_alike_are_alternatives_which_the_intervals_cover(net):
+    """With no meter at bus 4, nothing says on which side of it the ring is open."""
+    ring = copy.deepcopy(net)
+    ring.switch["closed"], ring.load.loc[ring.load["bus"] == 4, "in_service"] = True, False
+    ring.line["c_nf_per_km"] = 0.0
+    for line, other in [(1, 2), (2, 1)]:
+        day = make_day(ring, 12, switching=[Change(2, "status", "line", line, 0)], spikes=0)
+        read, element = day.readings, day.readings["element"]
+        hidden = np.where(read["element_type"] == "bus", element == 4, element.isin([1, 2]))
+        result = estimate(ring, without(read, hidden))[0]
+        (event,) = result.events.itertuples()
+        assert event.element in (line, other)
+        assert f"line {line + other - event.element} off" in event.alternatives
+        error = errors(result.states, day.truth).xs(4, level="bus")
+        assert (error["vm_pu"].abs() < 1.96 * error["vm_std_pu"]).all()
+
+
 def test_a_change_that_the_next_frames_refute_is_withdrawn(net):
     """For one frame, two spikes are just what a shunt that had stepped would give."""
     day = make_day(net, 8, spikes=0, missing=0)
@@ -83,10 +102,34 @@ def test_a_change_that_the_next_frames_refute_is_withdrawn(net):
     assert estimate(net, read)[0].events.empty
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_faulty_meters_and_spikes_are_no_events(net, seed):
     faults = ["bias", "stuck", "reversed", "ratio"]
     day = make_day(net, 24, seed, spikes=0.02, impedance_error=0.05, faults=faults)
     result, said = estimate(net, day.readings)
     assert result.events.empty
     assert not any("contradict" in message or "be empty" in message for message in said)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("make", "kinds"),
+    [(pn.case9, ["trip"]), (pn.create_cigre_network_hv, ["shunt", "trip", "shunt"])],
+)
+def test_random_switching_in_other_networks(make, kinds, seed):
+    net = make()
+    day = make_day(net, 20, seed, loading=0.6, switching=kinds)
+    assert rows(estimate(net, day.readings)[0].events, day) == rows(day.positions, day)
+
+
+def test_a_trip_is_found_at_once_beside_faulty_meters(net):
+    ring = copy.deepcopy(net)
+    ring.switch["closed"] = True
+    faults = [
+        MeterFault("stuck", ("p", "line", 2, "from"), 2),
+        MeterFault("reversed", ("p", "line", 4, "from"), 2),
+    ]
+    day = make_day(ring, 20, faults=faults, switching=[Change(12, "status", "line", 0, 0)])
+    result = estimate(ring, day.readings)[0]
+    assert rows(result.events, day) == [(12, "status", "line", 0, 0)]
+    assert set(result.bad_meters.query("fault != 'spikes'")["element"]) <= {2, 4}

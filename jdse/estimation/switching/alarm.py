@@ -18,19 +18,21 @@ from jdse.estimation.switching.metering import Metering
 WINDOW = 10
 FAR = 3.5
 # A streak is news for this many frames. A meter that was far twice before that is a known offender.
-_NEWS, _OFFENCES = 4, 2
+_NEWS, _OFFENCES, _BURST = 4, 2, 3
 # No fewer readings than this are taken to be far by chance.
 _LEAST_RATE = 0.01
 # The chance of a false alarm in a frame is less than this, since neighbourhoods overlap.
-_FALSE_ALARMS = 0.1
+_FALSE_ALARMS = 0.05
+# Beyond this many nodes a look costs more, and the chance falls as this power of their number.
+_CHEAP, _DEAR = 120, 2.0
 # Where no meter contradicts it, a change passes for a jump of a load by this many σ or more.
-_JUMP, _JUMP_SURPRISE = 20.0, 3.0
+_JUMP, _JUMP_SURPRISE, _GREAT_JUMP = 20.0, 3.0, 25.0
 # A step of the regulated voltages, in p.u. and beside their usual step, that may be a tap's.
 _LEVEL_STEP, _UNUSUAL = 0.004, 4.0
 # What lasts is looked at again after 1, 2, 4... frames, and at least this often.
 _LONGEST_WAIT = 512
-# Up to this many nodes, every candidate can be screened, so the first frame needs no alarm.
-_SMALL = 500
+# Among so few meters spikes are rare, so one far reading in the first frame is worth a look.
+_FEW = 200
 
 
 class Window(NamedTuple):
@@ -78,17 +80,21 @@ class Window(NamedTuple):
 
 
 class Alarm(NamedTuple):
-    """`lasts` tells that some of the misfit was there in the frame before."""
+    """`lasts` tells that some of the misfit was there in the frame before.
+
+    `offenders` are the meters whose old faults have nothing to do with it.
+    """
 
     frame: int
     nodes: Int[np.ndarray, " suspects"]
     lasts: bool
+    offenders: Int[np.ndarray, " offenders"]
 
 
 def alarms(window: Window, run: Run, metering: Metering, first: int, since: int) -> Iterator[Alarm]:
     """In a run that extends the window, begins with frame `first`, and `since` after a change."""
     count, (network, _) = len(run.values), run.state
-    nodes, around = network.grid.nodes, metering.around
+    around = metering.around
     frame, meter = np.nonzero(window.far[WINDOW:])
     past = window.far[frame[:, None] + np.arange(WINDOW)[::-1], meter[:, None]]
     repeats = np.cumprod(past == window.far[WINDOW + frame, meter, None], axis=1).sum(axis=1)
@@ -119,11 +125,16 @@ def alarms(window: Window, run: Run, metering: Metering, first: int, since: int)
     regulated = np.flatnonzero(network.inputs.quantity[:, 1] == "v")
     for jump in np.flatnonzero(_level_jumps(window.level) | _begins_to_fail(window, run, first)):
         found.setdefault(int(jump), [regulated])
-    if first == 0 and nodes <= _SMALL:
-        found.setdefault(0, [np.arange(nodes)])
+    if first == 0 and len(metering.bus) <= _FEW and np.any(frame == 0):
+        found.setdefault(0, [around[meter[frame == 0]].indices])
+    for number, node in _hidden_changes(run):
+        found.setdefault(number, []).append(node)
     for number in sorted(found):
         lasts = bool(np.any(repeats[frame == number] >= 2))
-        yield Alarm(int(number), np.unique(np.concatenate(found[number])), lasts)
+        nodes, news = np.unique(np.concatenate(found[number])), meter[(frame == number) & is_news]
+        is_burst = np.count_nonzero(around[news][:, nodes].sum(axis=1)) >= _BURST
+        earlier = np.count_nonzero(window.far[number : number + WINDOW - _NEWS + 1], axis=0)
+        yield Alarm(int(number), nodes, lasts, np.flatnonzero(is_burst & (earlier >= _OFFENCES)))
 
 
 def _bursts(
@@ -144,9 +155,21 @@ def _bursts(
     surprise = (mean - far * np.log(mean) + gammaln(far + 1)) * (far > mean)
     surprise -= np.bincount(place, repeats[reading], len(keys)) * np.log(rate[number] / 2)
     surprise += _JUMP_SURPRISE * (jump[number, node].max(axis=1) > _JUMP**2)
-    alarmed = surprise > np.log(nodes / _FALSE_ALARMS)
+    alarmed = surprise > np.log(nodes / _FALSE_ALARMS) + _DEAR * np.log(max(nodes / _CHEAP, 1))
     for each in np.unique(number[alarmed]):
         yield each, node[alarmed & (number == each)]
+
+
+def _hidden_changes(run: Run) -> Iterator[tuple[int, np.ndarray]]:
+    """The frames and nodes with a great jump of a set point, or of two neighbours' powers."""
+    network, jumps = run.state.network, np.asarray(run.outcome.jump) > _GREAT_JUMP**2
+    for frame in np.flatnonzero(jumps.any(axis=(1, 2))):
+        nodes = np.flatnonzero(jumps[frame].any(axis=1))
+        is_odd = jumps[frame, nodes, 1] & (network.inputs.quantity[nodes, 1] == "v")
+        if len(nodes) > 1:
+            is_odd |= np.diff(network.grid.admittance[nodes][:, nodes].indptr) > 1
+        if is_odd.any():
+            yield int(frame), nodes[is_odd]
 
 
 def _level_jumps(level: np.ndarray) -> Bool[np.ndarray, " frames"]:

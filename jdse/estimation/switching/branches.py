@@ -17,11 +17,17 @@ from jdse.estimation.switching.regression import Projection, Regression
 _FACTORS = np.exp(np.outer([-1, 1], np.linspace(0.1, 1.7, 33) ** 2).ravel())
 # Within this factor of the saved one, an impedance is only as wrong as they all are.
 _USUAL_ERROR = 1.25
-_TRANSFER = 0.6
+# The share of a free current's gain that a closing is credited with.
+_TRANSFER, _LASTING_TRANSFER = 0.35, 0.8
 
 
 def branch_proposals(
-    candidates: Candidates, fit: Regression, moves: np.ndarray, unseen: np.ndarray, found: Found
+    candidates: Candidates,
+    fit: Regression,
+    moves: np.ndarray,
+    unseen: np.ndarray,
+    found: Found,
+    lasts: bool = False,
 ) -> Iterator[Proposal]:
     # The status itself, then each factor on the series impedance, and then on the length.
     whole, share = np.r_[1, 0 * _FACTORS, 1 - _FACTORS], np.r_[1, np.tile(1 - 1 / _FACTORS, 2)]
@@ -30,7 +36,11 @@ def branch_proposals(
     for move, gain, most, line in zip(moves, gains, free, is_line, strict=True):
         closes = candidates.direction[move] > 0
         # If the ring is opened elsewhere, a branch that closes may carry any current.
-        status = max(gain[0], _TRANSFER * most) + unseen[move] if closes else gain[0]
+        status = (
+            max(gain[0], (_LASTING_TRANSFER if lasts else _TRANSFER) * most) + unseen[move]
+            if closes
+            else gain[0]
+        )
         yield Proposal((candidates.change(move),), status, candidates.price[move])
         if closes or not line:
             continue

@@ -54,8 +54,8 @@ class Candidates:
         steps, statuses = len(np.unique(moves.row[is_step])), len(self.equipment.branches.points)
         closes = ~is_step & (self.direction > 0) & (targets.appliance == NONE)
         closes &= self.has_terms | ~moves.keeps_nodes
-        has_ring = self.topology.joined.sum() > switchgear.saved_topology.joined.sum()
-        opening = _shared(_REOPENING if has_ring else _OPENING, statuses)
+        self.has_ring = self.topology.joined.sum() > switchgear.saved_topology.joined.sum()
+        opening = _shared(_REOPENING if self.has_ring else _OPENING, statuses)
         prices = _shared(_STEP, steps), _shared(_CLOSING, closes.sum())
         self.price = np.select([is_step, closes], prices, opening)
         self.price += _SECOND_CHOICE * (self.is_switch | (self.is_shunt & (targets.step == NONE)))

@@ -1,10 +1,11 @@
 """How badly a hypothesis explains some frames, given that meters can be faulty and errors last."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jdse.estimation.sparse.capacity import padded
 from jdse.estimation.sparse.runner import Run
 from jdse.estimation.switching.metering import Metering
 
@@ -13,6 +14,45 @@ from jdse.estimation.switching.metering import Metering
 SPIKE, _FAULTY_METER, _FAULTY_DEVICE = 16.0, 30.0, 44.0
 # What each reading costs in a frame that could not be fitted. A sound one costs about 1.
 _UNFITTED = 2.5
+# This share of a lasting error follows the load, and so is never known.
+_DRIFT, _LEAST_FRESH = 0.25, 0.2
+
+
+class Errors(NamedTuple):
+    """The meters' variances, relative to the stated ones, and how many readings each has given.
+
+    The part that lasts shows in a meter's earlier residuals. Once it is taken off, a change stands
+    out better, and its evidence grows for longer.
+    """
+
+    fresh: float = 0.5
+    lasting: float = 0.5
+    readings: float = 0.0
+
+    @classmethod
+    def of(cls, run: Run) -> "Errors":
+        scale, share = float(run.outcome.scale[0]), float(run.outcome.lasting[0])
+        count = _offsets(run)[1]
+        readings = float(np.median(count[count > 0])) if count.any() else 0.0
+        return cls(scale * max(1 - share, _LEAST_FRESH), scale * max(share, 0.5), readings)
+
+    def trust(self, readings: Any) -> Any:
+        """The share of a meter's mean residual that will recur."""
+        return readings * self.lasting / (readings * self.lasting + self.fresh)
+
+    @property
+    def unknown(self) -> float:
+        return self.lasting * max(1 - self.trust(self.readings), _DRIFT)
+
+    @property
+    def recurring(self) -> float:
+        """The share of what is left that is the same in every frame."""
+        return self.unknown / (self.unknown + self.fresh)
+
+
+def _offsets(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    meters = run.state.memory.meters
+    return np.asarray(meters.mean_residual), np.asarray(meters.readings)
 
 
 class Misfit(NamedTuple):
@@ -34,11 +74,14 @@ class Misfit(NamedTuple):
         return cls(np.zeros(0), np.zeros(0), 0.0, 0)
 
     @classmethod
-    def of(cls, run: Run, metering: Metering, scale: float) -> "Misfit":
-        """Of a run of one frame, with the stated variances multiplied by `scale`."""
+    def of(cls, run: Run, metering: Metering, errors: Errors) -> "Misfit":
+        """Of a run of one frame, whose state is that before it."""
         read, outcome, meters = run.channels, run.outcome, len(metering.bus)
         error = read.values[0] - outcome.expected[0]
         error -= metering.is_angle[read.leader] * 2 * np.pi * np.round(error / (2 * np.pi))
+        mean, count = padded(_offsets(run), meters)
+        error -= (mean * errors.trust(count))[read.leader]
+        scale = errors.fresh + errors.unknown
         counts = ~np.isnan(read.values[0]) & (read.variance[0] > 0)
         squared = error**2 / np.where(counts, scale * read.variance[0], 1)
         is_outlier = counts & (outcome.rejected[0] | (squared > SPIKE) | np.isnan(run.values[0]))
@@ -61,11 +104,11 @@ class Misfit(NamedTuple):
             self.frames + later.frames,
         )
 
-    def by_meter(self, lasting: float) -> Float[np.ndarray, " meters"]:
-        """The share `lasting` of an error's variance recurs, so frames are not independent."""
-        independent = self.squares / (1 + (self.frames - 1) * lasting)
+    def by_meter(self, recurring: float) -> Float[np.ndarray, " meters"]:
+        """With a `recurring` share of the errors, the frames are not independent."""
+        independent = self.squares / (1 + (self.frames - 1) * recurring)
         return np.minimum(independent + SPIKE * self.outliers, _FAULTY_METER)
 
-    def cost(self, metering: Metering, lasting: float) -> float:
-        by_device = np.bincount(metering.device, self.by_meter(lasting))
+    def cost(self, metering: Metering, recurring: float) -> float:
+        by_device = np.bincount(metering.device, self.by_meter(recurring))
         return float(np.minimum(by_device, _FAULTY_DEVICE).sum() + self.surprise)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jdse.estimation.switching.changes import Event, Found, Kind, Proposal
-from jdse.estimation.switching.networks import stated
+from jdse.estimation.switching.networks import differing, stated
 from jdse.estimation.switching.rivals import Rival
 from jdse.grid.network import Grid
 from jdse.grid.switchgear.equipment import NONE
@@ -29,6 +29,10 @@ class Ledger:
         found = {k: v for k, v in self.found.items() if k[0] != Kind.POSITION or not rows[k[1]]}
         told_in = self.told_in | dict.fromkeys(np.flatnonzero(rows).tolist(), frame)
         return Ledger(told, told_in, found, self.events)
+
+    def found_with(self, proposal: Proposal) -> Found:
+        changed = {(kind, place): value for kind, place, value in proposal.changes}
+        return differing(self.found | changed, self.told)
 
     def rival_for(self, proposal: Proposal, frame: int, times: list[Any], began: int) -> Rival:
         """For changes seen in `frame`, which is the last of `times`, and `began` frames before it.

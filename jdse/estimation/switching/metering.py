@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jdse.grid.channels.sites import wiring_of
+from jdse.grid.channels.sites import NONE, wiring_of
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.outages import NO_VOLTAGE
 from jdse.grid.recording import ANGLES, Recording
@@ -21,12 +21,14 @@ class Metering(NamedTuple):
 
     Attributes:
         bus: A row of `Grid.buses`.
+        end: A row of `Grid.ends`, for a meter of the flow there, and otherwise negative.
         device: Shared by the meters behind one instrument transformer, which can fail together.
         is_dead: The meters that should read 0, being without supply or switched off.
         around: For each meter, its node and that node's neighbours.
     """
 
     bus: Int[np.ndarray, " meters"]
+    end: Int[np.ndarray, " meters"]
     device: Int[np.ndarray, " meters"]
     is_voltmeter: Bool[np.ndarray, " meters"]
     is_angle: Bool[np.ndarray, " meters"]
@@ -43,7 +45,8 @@ class Metering(NamedTuple):
         is_dead = np.where(is_voltage, node, wiring.sites.node[place]) == DEAD
         around = sparse.vstack([neighbours(grid), sparse.csr_array((1, grid.nodes))], "csr")[node]
         device = np.unique(2 * place + is_voltage, return_inverse=True)[1]
-        return cls(bus, device, quantity == "v", np.isin(quantity, ANGLES), is_dead, around)
+        end = np.where(is_voltage, NONE, wiring.sites.port[place] - grid.nodes)
+        return cls(bus, end, device, quantity == "v", np.isin(quantity, ANGLES), is_dead, around)
 
     def reads_live(
         self, recording: Recording, meters: np.ndarray | slice = slice(None)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -41,7 +42,7 @@ class Projection(NamedTuple):
 class Regression:
     """The rows are the channels, and then each node's two inputs as they were a frame earlier.
 
-    Where that `is_vague`, it says only how large they are.
+    Where that `is_vague`, it says only how large they are. `ignored` meters have no say.
 
     An outlier keeps just so much weight that explaining it gains what a spike costs.
 
@@ -51,7 +52,7 @@ class Regression:
         polar: Gives the change of the voltages from that of the angles and the magnitudes.
     """
 
-    def __init__(self, run: Run, frame: int, is_vague: bool) -> None:
+    def __init__(self, run: Run, frame: int, is_vague: bool, ignored: ArrayLike = ()) -> None:
         (network, memory), read, outcome = run.state, run.channels, run.outcome
         grid, inputs, own = network.grid, network.inputs, np.arange(network.grid.nodes)
         quantity = np.r_[read.meters.quantity, np.char.replace(inputs.quantity, "ra", "va").ravel()]
@@ -79,6 +80,7 @@ class Regression:
         variance = np.r_[stated, np.where(is_zero, _ZERO_STD**2, prior).ravel()]
         residual = np.r_[run.values[frame], earlier.ravel()] - value
         residual -= (is_kind[3] | is_kind[5]) * 2 * np.pi * np.round(residual / (2 * np.pi))
+        residual[: self.channels][np.isin(read.leader, ignored)] = np.nan
         residual[self.channels :][is_zero.ravel()] = 0
 
         v, flows = self.voltage[node], np.abs(current) > 1e-9

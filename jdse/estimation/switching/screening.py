@@ -10,19 +10,19 @@ from jdse.estimation.switching import busbars
 from jdse.estimation.switching.alarm import FAR, Alarm
 from jdse.estimation.switching.branches import branch_proposals
 from jdse.estimation.switching.candidates import Candidates
-from jdse.estimation.switching.changes import Found, Kind, Proposal
+from jdse.estimation.switching.changes import Change, Found, Kind, Proposal
 from jdse.estimation.switching.evidence import SPIKE
 from jdse.estimation.switching.metering import Metering
 from jdse.estimation.switching.regression import Regression
 from jdse.estimation.switching.steps import step_proposals
-from jdse.estimation.switching.supply import supply_proposals
+from jdse.estimation.switching.supply import no_flow_proposals, supply_proposals
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.switchgear.equipment import NONE
 
 # Of each family, the nearest candidates are screened: about this many divided by the rows.
-_WORK, _FEWEST, _MOST = 150_000, 24, 160
+_WORK, _FEWEST, _MOST, _CLOSE_BY = 150_000, 16, 160, 2
 # One frame must promise this share of the price, since later frames at most double the evidence.
-_PROMISE, _LASTING_PROMISE = 0.55, 0.42
+_PROMISE, _LASTING_PROMISE = 0.5, 0.3
 # The linear model is rough, so a proposal may trail the best by this much, and this share of it.
 _TRAIL, _TRAIL_SHARE = 10.0, 0.25
 # A line with this factor on its impedance is more likely open.
@@ -37,16 +37,17 @@ def screen(
     frame = run.recording.cut(slice(alarm.frame, alarm.frame + 1))
     proposals = [*supply_proposals(candidates, metering, frame)]
     # A misfit that has lasted has bent the loads of the frame before.
-    fit = Regression(run, alarm.frame, is_first or alarm.lasts)
+    fit = Regression(run, alarm.frame, is_first or alarm.lasts, alarm.offenders)
     # Meters on what is switched off have no row in the regression, and speak for closing it.
     speaks = metering.is_dead & metering.reads_live(frame)[0]
     is_far = np.abs(run.outcome.normalised[alarm.frame]) > FAR
+    proposals += no_flow_proposals(candidates, metering, frame, run.channels.leader[is_far])
     speaks[run.channels.leader[fit.is_unseen & is_far]] = True
     by_bus = np.bincount(metering.bus, speaks, len(candidates.grid.buses))
     unseen = SPIKE * (candidates.moves.buses @ by_bus)
     hops = dijkstra(candidates.links, indices=alarm.nodes, unweighted=True, min_only=True)
     factor = fit.understatement(hops <= 1)
-    for each in _linear(candidates, metering, run, hops, found, fit, unseen / factor):
+    for each in _linear(candidates, metering, run, hops, found, fit, unseen / factor, alarm.lasts):
         proposals.append(each._replace(gain=factor * each.gain))
 
     promise = _LASTING_PROMISE if alarm.lasts else _PROMISE
@@ -70,11 +71,22 @@ def refined(candidates: Candidates, run: Run, proposal: Proposal, found: Found) 
     return opened if best.changes[0].value > _AS_IF_OPEN else best._replace(price=proposal.price)
 
 
-def is_switching(grid: Grid, proposal: Proposal, value: float) -> bool:
-    """Whether it opens (0) or closes (1) one branch or switch."""
-    (kind, row, new), targets = proposal.changes[0], grid.switchgear.targets
+def is_switching(grid: Grid, change: Change, value: float) -> bool:
+    """Whether it opens (0) or closes (1) a branch or a switch."""
+    (kind, row, new), targets = change, grid.switchgear.targets
     is_status = kind == Kind.POSITION and targets.tap[row] == targets.appliance[row] == NONE
-    return bool(is_status and new == value and len(proposal.changes) == 1)
+    return bool(is_status and new == value)
+
+
+def in_series(opened: Candidates, opening: Change) -> list[Change]:
+    """In a network after an opening, those of the one branch that is left at either of its ends."""
+    branch = opened.grid.switchgear.targets.branch[opening.place]
+    whole = np.flatnonzero(opened.is_branch & ~opened.is_switch & (opened.direction < 0))
+    conducts = opened.topology.branches.closed[opened.targets.branch[whole]].sum(axis=1) > 1
+    whole, ends = whole[conducts], opened.equipment.branches.points[branch, :2]
+    nodes = opened.topology.node[ends] if branch != NONE else ends[:0]
+    beside = [whole[(opened.nodes_of(whole) == node).any(axis=1)] for node in nodes[nodes != DEAD]]
+    return [opened.change(moves[0]) for moves in beside if len(moves) == 1]
 
 
 def _linear(
@@ -85,6 +97,7 @@ def _linear(
     found: Found,
     fit: Regression,
     unseen: np.ndarray,
+    lasts: bool,
 ) -> Iterator[Proposal]:
     distance, most = candidates.distance(hops), int(np.clip(_WORK // fit.rows, _FEWEST, _MOST))
     distance[unseen > 0] = 0
@@ -98,9 +111,11 @@ def _linear(
     if len(some := np.concatenate(steps)):
         yield from step_proposals(candidates, fit, some, unseen)
     branches = candidates.is_branch & candidates.has_terms
-    whole = nearest(branches & ~closes & (~candidates.is_switch | candidates.returns))
+    # A misfit that may yet prove to be spikes is worth only a look at what is close by.
+    opens = branches & ~closes & (lasts | candidates.has_ring | (distance <= _CLOSE_BY))
+    whole = nearest(opens & (~candidates.is_switch | candidates.returns))
     if len(some := np.r_[whole, nearest(branches & closes)]):
-        yield from branch_proposals(candidates, fit, some, unseen, found)
+        yield from branch_proposals(candidates, fit, some, unseen, found, lasts)
 
     touches_dead = moves.buses @ (candidates.grid.buses["node"].to_numpy() == DEAD)
     couplers = candidates.is_coupler & ~moves.keeps_nodes & ~touches_dead
@@ -127,7 +142,7 @@ def _leading(some: list[Proposal], rivals: list[Proposal]) -> list[Proposal]:
 def _switches_of(candidates: Candidates, proposal: Proposal) -> list[Proposal]:
     """A branch that opens may hang from one end, which differs only by its charging."""
     row, targets = proposal.changes[0].place, candidates.grid.switchgear.targets
-    if not is_switching(candidates.grid, proposal, 0) or targets.branch[row] == NONE:
+    if not is_switching(candidates.grid, proposal.changes[0], 0) or targets.branch[row] == NONE:
         return []
     same = (candidates.targets.branch == targets.branch[row]) & (candidates.moves.row != row)
     moves = np.flatnonzero(same & candidates.is_switch & (candidates.direction < 0))

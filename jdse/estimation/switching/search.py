@@ -19,6 +19,7 @@ from jdse.estimation.switching.metering import Metering
 from jdse.estimation.switching.networks import Networks
 from jdse.estimation.switching.rivals import Rival, doubt_of
 from jdse.estimation.switching.screening import screen
+from jdse.estimation.switching.trials import Trials
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
 
@@ -122,7 +123,7 @@ class Search:
 
     def _contested(self, frame: Recording, elapsed: np.ndarray) -> Followed:
         """After each adoption the frame is screened again, since more may have changed."""
-        contest = Contest(self, frame, elapsed)
+        contest = Contest(Trials(self, frame, elapsed, self.ledger, self.state), self.rivals)
         proposals, self._screened = self._screened, None
         for _ in range(_MOST_CHANGES_IN_A_FRAME):
             seen = contest.leader.seen()

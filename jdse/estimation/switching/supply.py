@@ -1,4 +1,4 @@
-"""Screening for a section that has lost its supply, or has it back, by which meters read 0."""
+"""Screening by which meters read 0: a section loses or regains its supply, or a branch opens."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
+from jdse.estimation.switching.alarm import FAR
 from jdse.estimation.switching.candidates import Candidates
 from jdse.estimation.switching.changes import Proposal
 from jdse.estimation.switching.evidence import SPIKE
@@ -43,6 +44,26 @@ def supply_proposals(
         gain[move[cuts]] = SPIKE * votes[cuts] + _LOST_LOAD
     for move in np.flatnonzero((gain > 0) & ~moves.keeps_nodes):
         yield Proposal((candidates.change(int(move)),), gain[move], candidates.price[move])
+
+
+def no_flow_proposals(
+    candidates: Candidates, metering: Metering, frame: Recording, far: np.ndarray
+) -> Iterator[Proposal]:
+    """Branches whose meters read no flow, although some are `far` from the other readings.
+
+    This needs no regression, which faulty meters nearby can mislead.
+    """
+    branch, size = candidates.equipment.ends["branch"].to_numpy(), np.abs(frame.values[0])
+    counts, is_zero = (metering.end >= 0) & ~metering.is_angle, size < FAR * frame.std[0]
+    votes = np.where(is_zero, np.isin(np.arange(len(size)), far), -1.0 * ~np.isnan(size))
+    branches = len(candidates.equipment.branches.points)
+    votes = np.bincount(branch[metering.end[counts]], votes[counts], branches)
+    opens = candidates.is_branch & ~candidates.is_switch & candidates.has_terms
+    for move in np.flatnonzero(opens & (candidates.direction < 0)):
+        if (count := votes[candidates.targets.branch[move]]) > 1:
+            yield Proposal(
+                (candidates.change(int(move)),), SPIKE * (count + 1), candidates.price[move]
+            )
 
 
 def _behind(topology: Topology, values: Float[np.ndarray, " points"]) -> tuple[np.ndarray, ...]:

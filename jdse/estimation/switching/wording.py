@@ -8,6 +8,7 @@ import pandas as pd
 from jdse.errors import listed
 from jdse.estimation.switching.changes import Change, Event, Kind
 from jdse.grid.network import Grid
+from jdse.grid.recording import meter_names
 
 
 def event_table(grid: Grid, events: Sequence[Event], times: np.ndarray) -> pd.DataFrame:
@@ -34,6 +35,13 @@ def described(grid: Grid, event: Event | Change) -> str:
         words = ("open", "closed") if row["element_type"] == "switch" else ("off", "on")
         state = words[int(event.value)]
     return f"{row['element_type']} {row['element']} {state}"
+
+
+def alternative(grid: Grid, events: Sequence[Event], blamed: pd.DataFrame) -> str:
+    """Another explanation: these events, or none but a fault of these meters."""
+    if events:
+        return " with ".join(described(grid, event) for event in events)
+    return "no change" + f", but a faulty {listed(meter_names(blamed))}" * (len(blamed) > 0)
 
 
 def model_warnings(grid: Grid, events: Sequence[Event], known: Sequence[Event] = ()) -> list[str]:

@@ -1,0 +1,92 @@
+"""Running the filter on one frame under proposed changes, and improving on the proposals."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jdse.estimation.fitted import by_bus
+from jdse.estimation.sparse.runner import FilterState, Run
+from jdse.estimation.switching.changes import Found, Kind, Proposal
+from jdse.estimation.switching.evidence import Errors, Misfit
+from jdse.estimation.switching.ledger import Ledger
+from jdse.estimation.switching.metering import Metering
+from jdse.estimation.switching.screening import refined
+from jdse.grid.recording import Recording
+
+if TYPE_CHECKING:
+    from jdse.estimation.switching.search import Search
+
+_MOST_REFITS = 3
+
+
+class Trial(NamedTuple):
+    """The frame under one hypothesis."""
+
+    before: FilterState
+    run: Run
+    metering: Metering
+
+    @property
+    def is_fitted(self) -> bool:
+        return bool(np.isfinite(self.run.outcome.cost[0]))
+
+    def seen(self) -> Run:
+        """As `Runner.run` shows it to a watcher."""
+        return self.run._replace(state=self.before)
+
+    def misfit(self, errors: Errors | None = None) -> Misfit:
+        return Misfit.of(self.seen(), self.metering, errors or Errors.of(self.seen()))
+
+    def cost(self) -> float:
+        return self.misfit(Errors()).cost(self.metering, 0)
+
+    def voltages(self) -> np.ndarray:
+        network = self.run.state.network
+        angle, magnitude = network.coordinates.polar(self.run.outcome.x)
+        return by_bus(network.grid, magnitude * np.exp(1j * angle), np.nan)[0]
+
+
+class Trials(NamedTuple):
+    """Of one frame. Proposals change what `ledger` says, and start from `state`."""
+
+    search: "Search"
+    frame: Recording
+    elapsed: np.ndarray
+    ledger: Ledger
+    state: FilterState
+
+    def at(self, found: Found, state: FilterState) -> Trial:
+        runner, network = self.search.runner, self.search.networks.at(self.ledger.told, found)
+        state = runner.moved(state, network)
+        run = runner.run(state, self.frame, self.elapsed)
+        return Trial(state, run, self.search.metering(network, self.frame))
+
+    def of(self, proposal: Proposal) -> tuple[Proposal, Trial]:
+        """With an impedance, the proposal is the best that was found for that line."""
+        if proposal.changes[0].kind != Kind.IMPEDANCE:
+            return proposal, self.at(self.ledger.found_with(proposal), self.state)
+        tried = [*self._refits(proposal, (Kind.IMPEDANCE,))]
+        best = min(tried, key=lambda pair: pair[1].cost() + pair[0].price)[0]
+        if best.changes[0].kind == Kind.IMPEDANCE:
+            tried += self._refits(best, (Kind.IMPEDANCE, Kind.CHARGING))
+        return min(tried, key=lambda pair: pair[1].cost() + pair[0].price + len(pair[0].changes))
+
+    def _refits(
+        self, proposal: Proposal, kinds: tuple[Kind, ...]
+    ) -> Iterator[tuple[Proposal, Trial]]:
+        """A fit under a wrong impedance is distorted, so the factor is fitted again under its own.
+
+        It is put on these `kinds`: for a wrong length, on the charging too.
+        """
+        for _ in range(_MOST_REFITS):
+            changes = tuple(proposal.changes[0]._replace(kind=kind) for kind in kinds)
+            proposal = proposal._replace(changes=changes)
+            found = self.ledger.found_with(proposal)
+            yield proposal, (trial := self.at(found, self.state))
+            candidates = self.search.candidates(trial.before.network)
+            proposal = refined(candidates, trial.seen(), proposal, found)
+            if proposal.changes[0].kind == Kind.POSITION:
+                yield self.of(proposal)
+            if proposal.changes[0].kind == Kind.POSITION or proposal.gain < 1:
+                return
