@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 from power_grid_model import MeasuredTerminalType, PowerGridModel, initialize_array
 
-from benchmarks.timing import Contender, Lap, fastest, timed
+from benchmarks.timing import Contender, Lap, timed
 from jdse.grid.recording import METER_COLUMNS
 from jdse.io.networks.pandapower.flows import SIGNS
 from jdse.io.networks.pandapower.library import Net, quietly
@@ -32,7 +32,7 @@ _FIRST_ID = {
 
 
 def power_grid_model_wls(net: Net, readings: pd.DataFrame) -> list[tuple[str, Contender]]:
-    """Each method at its best threading, on a model whose topology is already worked out."""
+    """Each method with each threading, on a model whose topology is already worked out."""
     net = copy.deepcopy(net)
     with quietly():
         pandapower.runpp(net, calculate_voltage_angles=True)
@@ -86,7 +86,7 @@ def power_grid_model_wls(net: Net, readings: pd.DataFrame) -> list[tuple[str, Co
             for cores, threading in _THREADING.items()
         }
 
-    return [fastest(setups(method)) for method in _MOST_ITERATIONS]
+    return [row for method in _MOST_ITERATIONS for row in setups(method).items()]
 
 
 def _network(net: Net) -> dict[Any, Any]:
