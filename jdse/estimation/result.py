@@ -16,7 +16,7 @@ from jdse.estimation.flow_std import flow_std
 from jdse.estimation.switching.wording import event_table
 from jdse.grid import powers
 from jdse.grid.network import Grid
-from jdse.grid.recording import METER_COLUMNS, Recording
+from jdse.grid.recording import METER_COLUMNS, Recording, whole_turns
 
 _POSITION_COLUMNS = ["measurement_type", "element_type", "element"]
 
@@ -48,7 +48,7 @@ class Estimate:
         magnitude, angle, magnitude_std, angle_std = np.moveaxis(self._fitted.states, -1, 0)
         columns = {
             "vm_pu": magnitude,
-            "va_degree": np.degrees(angle - 2 * np.pi * np.round(angle / (2 * np.pi))),
+            "va_degree": np.degrees(angle - whole_turns(angle)),
             "vm_std_pu": magnitude_std,
             "va_std_degree": np.degrees(angle_std),
         }

@@ -6,17 +6,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jdse.grid.coordinates import flow_inputs, with_scaled_power
+from jdse.grid.inputs import (
+    CONSUMER_STEP,
+    GRID_STEP,
+    OWN_STEP,
+    SET_POINT_STEP,
+    SHORT_CIRCUIT_SHARE,
+    VOLTAGE_LEVEL_STEP,
+)
 from jdse.grid.network import Grid, Role
 from jdse.grid.state import free_nodes, start_state
 
-# Steps, relative to a node's power: of P or Q alone, of both, of every node, of every consumer.
-_OWN_STEP, _NODE_STEP, _GRID_STEP, _CONSUMER_STEP = 0.07, 0.1, 0.1, 0.05
-# Steps of one voltage set point and of all together, and the doubt about the first, in p.u.
-_SET_POINT_STEP, _VOLTAGE_LEVEL_STEP, _SET_POINT_DOUBT = 3e-4, 7e-4, 0.03
+# A step of a node's P and Q together, relative to its power, and the σ of a first set point.
+_NODE_STEP, _SET_POINT_DOUBT = 0.1, 0.03
 # What is left of a usual node's power at a node with nothing connected.
 _PASSIVE_SHARE = 1e-3
-# No usual load is more than this share of its node's short-circuit power.
-_SHORT_CIRCUIT_SHARE = 0.05
 
 
 class LoadModel(NamedTuple):
@@ -35,7 +39,7 @@ def load_model(grid: Grid) -> LoadModel:
     size = power_sizes(grid)
 
     start, passive = start_state(grid), grid.idle
-    doubt = np.where(passive, _OWN_STEP * size, size)
+    doubt = np.where(passive, OWN_STEP * size, size)
     # A file's voltages, rounded or stale, can leave power at nodes said to have none. Either may
     # be right, so the doubt spans both.
     if np.any(np.abs(power[passive]) > doubt[passive]):
@@ -46,14 +50,14 @@ def load_model(grid: Grid) -> LoadModel:
     loads = np.flatnonzero(~passive & (grid.role == Role.LOAD))
     groups = [
         _NODE_STEP * (moving & (node == loads[:, None])),
-        _GRID_STEP * moving,
-        _CONSUMER_STEP * (moving & (power.real[node] < 0)),
-        _VOLTAGE_LEVEL_STEP * ~is_power,
+        GRID_STEP * moving,
+        CONSUMER_STEP * (moving & (power.real[node] < 0)),
+        VOLTAGE_LEVEL_STEP * ~is_power,
     ]
     return LoadModel(
         start,
         np.where(is_power, doubt[node], _SET_POINT_DOUBT) ** 2,
-        np.where(is_power, _OWN_STEP * size[node], _SET_POINT_STEP) ** 2,
+        np.where(is_power, OWN_STEP * size[node], SET_POINT_STEP) ** 2,
         np.vstack(groups),
     )
 
@@ -64,7 +68,7 @@ def power_sizes(grid: Grid) -> Float[np.ndarray, " nodes"]:
     free = free_nodes(grid)
     impedance = np.linalg.pinv(grid.admittance[free][:, free].toarray()).diagonal()
     bearable = np.ones(grid.nodes)
-    bearable[free] = _SHORT_CIRCUIT_SHARE / np.maximum(np.abs(impedance), 1e-12)
+    bearable[free] = SHORT_CIRCUIT_SHARE / np.maximum(np.abs(impedance), 1e-12)
 
     is_stated = ~grid.passive & (stated > 1e-5 * bearable) & (grid.role != Role.SLACK)
     usual = np.minimum(bearable, np.median(stated[is_stated]) if is_stated.any() else np.inf)

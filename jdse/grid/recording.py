@@ -22,6 +22,11 @@ def direction(element_type: str) -> int:
     return -1 if element_type in ("bus", *_CONSUMERS) else 1
 
 
+def whole_turns(angle: np.ndarray) -> np.ndarray:
+    """The nearest multiple of 2π. An angle less this lies within half a turn of 0."""
+    return 2 * np.pi * np.round(angle / (2 * np.pi))
+
+
 def position_table(
     frame: ArrayLike = (), seconds: ArrayLike = (), row: ArrayLike = (), value: ArrayLike = ()
 ) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from jdse.filters.types import Reading
 from jdse.grid.channels import Channels, channels
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
-from jdse.grid.recording import ANGLES, Recording
+from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.runtime.devices import reaching_other_processes
 from jdse.tuning.budget import Budget
 from jdse.tuning.holdout import CAP, capped, deal_folds, frames_to_use
@@ -69,7 +69,7 @@ def hidden_errors(holdout: SparseHoldout, runner: Runner, number: int) -> float:
         recording, elapsed = holdout.recording.cut(frames), holdout.elapsed[frames]
         run = runner.run(runner.moved(state, network), recording, elapsed, read=shown)
         state, miss = run.state, read.values - run.outcome.expected
-        miss -= np.isin(read.meters.quantity, ANGLES) * 2 * np.pi * np.round(miss / (2 * np.pi))
+        miss -= np.isin(read.meters.quantity, ANGLES) * whole_turns(miss)
         squared = miss[hidden] ** 2 / read.variance[hidden]
         losses.append(np.where(np.isnan(squared), CAP**2, capped(squared)))
     return float(np.concatenate(losses).mean())

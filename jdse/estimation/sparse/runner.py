@@ -22,7 +22,7 @@ from jdse.filters.sparse.tracker import Memory
 from jdse.grid.channels import Channels, channels
 from jdse.grid.network import Grid
 from jdse.grid.outages import outage_readings
-from jdse.grid.recording import ANGLES, Recording
+from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.runtime.threads import on_every_core
 
 # A block on the device has about this many rows in all, and at most this many frames.
@@ -141,7 +141,7 @@ class Runner:
         states = np.stack([magnitude, angle, outcome.std[..., 1], angle_std], axis=-1)
 
         error, is_angle = read.values - outcome.expected, np.isin(read.meters.quantity, ANGLES)
-        error[:, is_angle] -= 2 * np.pi * np.round(error[:, is_angle] / (2 * np.pi))
+        error[:, is_angle] -= whole_turns(error[:, is_angle])
         sigmas = error / yardsticks(read)
         normalised = np.where(is_outage, sigmas, outcome.normalised)
         flagged = (np.abs(normalised) > FLAG_SIGMAS) & (outcome.rejected | (not self.tracks))

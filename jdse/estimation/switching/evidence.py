@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jdse.estimation.sparse.capacity import padded
 from jdse.estimation.sparse.runner import Run
 from jdse.estimation.switching.metering import Metering
+from jdse.grid.recording import whole_turns
 
 # A spike explains any one reading at this cost, a fault any one meter, and a faulty instrument
 # transformer all the meters behind it.
@@ -78,7 +79,7 @@ class Misfit(NamedTuple):
         """Of a run of one frame, whose state is that before it."""
         read, outcome, meters = run.channels, run.outcome, len(metering.bus)
         error = read.values[0] - outcome.expected[0]
-        error -= metering.is_angle[read.leader] * 2 * np.pi * np.round(error / (2 * np.pi))
+        error -= metering.is_angle[read.leader] * whole_turns(error)
         mean, count = padded(_offsets(run), meters)
         error -= (mean * errors.trust(count))[read.leader]
         scale = errors.fresh + errors.unknown

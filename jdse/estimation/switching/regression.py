@@ -16,6 +16,7 @@ from jdse.estimation.sparse.runner import Run
 from jdse.estimation.switching.evidence import SPIKE
 from jdse.filters.sparse.regression import TIGHTEST
 from jdse.grid.inputs import references
+from jdse.grid.recording import whole_turns
 
 # The zero of the phasor units is held only this well, in radians.
 _ZERO_STD = 0.03
@@ -79,7 +80,7 @@ class Regression:
         stated = read.variance[frame] * outcome.scale[frame]
         variance = np.r_[stated, np.where(is_zero, _ZERO_STD**2, prior).ravel()]
         residual = np.r_[run.values[frame], earlier.ravel()] - value
-        residual -= (is_kind[3] | is_kind[5]) * 2 * np.pi * np.round(residual / (2 * np.pi))
+        residual -= (is_kind[3] | is_kind[5]) * whole_turns(residual)
         residual[: self.channels][np.isin(read.leader, ignored)] = np.nan
         residual[self.channels :][is_zero.ravel()] = 0
 

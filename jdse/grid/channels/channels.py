@@ -13,7 +13,7 @@ from jdse.grid.channels.ports import Ports, lone_ports
 from jdse.grid.channels.sites import NONE, Sites, wiring_of
 from jdse.grid.meters import Meters
 from jdse.grid.network import DEAD, Grid
-from jdse.grid.recording import Recording, direction
+from jdse.grid.recording import Recording, direction, whole_turns
 
 OUT_OF_SERVICE = "out of service"
 PARTIAL = (
@@ -154,7 +154,7 @@ def _lone(
     """Voltage angles are moved by whole turns to lie near the solved case."""
     values, is_angle = recording.values[:, meters], quantity == "va"
     solved = np.angle(grid.voltage[port[is_angle]])
-    values[:, is_angle] -= 2 * np.pi * np.round((values[:, is_angle] - solved) / (2 * np.pi))
+    values[:, is_angle] -= whole_turns(values[:, is_angle] - solved)
     current = np.flatnonzero(quantity == "ia")
     directions = [
         direction(kind) for kind in recording.meters["element_type"].iloc[meters[current]]
