@@ -30,7 +30,7 @@ def test_a_stream_finds_the_same_events_and_keeps_them_when_saved(net, day, foun
     assert_alike(streamed(net, day.readings, tmp_path / "stream.npz", 5), found)
 
 
-def test_a_saved_stream_keeps_its_rivals_and_doubts(net, tmp_path):
+def test_a_saved_stream_keeps_its_running_and_dormant_hypotheses(net, tmp_path):
     """Only a voltmeter at the busbar tells a tap from the supply, so the evidence takes time."""
     moved = [Change(2, "tap", "trafo", number, -2) for number in (0, 1)]
     read = make_day(net, 12, switching=moved, spikes=0, missing=0).readings

@@ -15,7 +15,7 @@ from jdse.estimation.sparse.runner import Runner
 from jdse.estimation.sparse.smoothing import smooth
 from jdse.estimation.switching import storage
 from jdse.estimation.switching.changes import Event, Kind
-from jdse.estimation.switching.ledger import Ledger
+from jdse.estimation.switching.hypotheses.event_log import EventLog
 from jdse.estimation.switching.search import Followed, Search
 from jdse.filters.settings import Settings
 from jdse.grid.network import Grid
@@ -38,7 +38,7 @@ class SparseEstimator:
     @property
     def told(self) -> np.ndarray:
         """The last position that was told, or else the saved one."""
-        return self._search.ledger.told
+        return self._search.log.told
 
     def update(
         self,
@@ -54,11 +54,11 @@ class SparseEstimator:
     ) -> Fitted:
         """At the positions that a first pass finds, each from the frame in which it began."""
         before, followed = self.told, []
-        if self._search.looks:
+        if self._search.is_enabled:
             followed = self._follow(recording, elapsed, progress)
         else:
             self._prepare(recording, len(elapsed), progress)
-        stretches = [*self._stretches(recording, before, self._search.ledger.events)]
+        stretches = [*self._stretches(recording, before, self._search.log.events)]
         fitted = smooth(self.runner, recording, elapsed, stretches, progress)
         return self._finished(fitted, followed)
 
@@ -100,23 +100,23 @@ class SparseEstimator:
         first = 0
         for part in followed:
             std = fitted.states[first : (first := first + len(part.fitted)), :, 2:]
-            if part.doubt is not None:
-                std[:] = np.sqrt(std**2 + part.doubt)
-        return replace(fitted, events=self._search.ledger.events)
+            if part.extra_variance is not None:
+                std[:] = np.sqrt(std**2 + part.extra_variance)
+        return replace(fitted, events=self._search.log.events)
 
     def _stretches(
         self, recording: Recording, before: np.ndarray, events: tuple[Event, ...]
     ) -> Iterator[tuple[slice, Callable[[], Network]]]:
         # A line was as long in the first frame as in the one in which that showed.
         lines = {e.key: e.value for e in events if e.kind in (Kind.IMPEDANCE, Kind.CHARGING)}
-        ledger, onsets = Ledger(before, found=lines), np.array([e.frame for e in events], int)
+        log, onsets = EventLog(before, found=lines), np.array([e.frame for e in events], int)
         for frames, told in told_stretches(recording, before):
-            ledger = ledger.after_telling(self._search.grid, told, frames.start)
+            log = log.after_telling(self._search.grid, told, frames.start)
             within = onsets[(onsets > frames.start) & (onsets < frames.stop)]
             for first, stop in pairwise(np.unique(np.r_[frames.start, within, frames.stop])):
                 found = {events[n].key: events[n].value for n in np.flatnonzero(onsets == first)}
-                ledger = replace(ledger, found=ledger.found | found)
-                yield slice(first, stop), partial(self._search.networks.at, told, ledger.found)
+                log = replace(log, found=log.found | found)
+                yield slice(first, stop), partial(self._search.networks.at, told, log.found)
 
 
 def told_stretches(recording: Recording, before: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

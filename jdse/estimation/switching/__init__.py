@@ -1,6 +1,8 @@
-"""Finding the changes of the network that nobody reported. `search.py` joins the parts.
+"""Finding the topology and parameter errors that nobody reported. `search.py` joins the stages.
 
-An alarm says where readings disagree. A linear screening proposes changes that would explain them.
-Each proposal is then run as a rival of the current model, and adopted if the evidence pays its
-price. Evidence and prices are in units of -2 log-likelihood.
+1. `detection.py` finds where the normalised residuals are anomalous.
+2. `screening` ranks the changes that would explain them, in a linear model.
+3. `hypotheses` runs a filter for each of the best, and accepts one by a likelihood-ratio test.
+
+Evidence, reductions and penalties are all in units of -2 log-likelihood, as χ² is.
 """

@@ -23,15 +23,15 @@ class Change(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Changes made together, with the evidence that one frame is expected to give for them."""
+    """Changes made together, with the reduction of χ² that one frame is expected to give."""
 
     changes: tuple[Change, ...]
-    gain: float
-    price: float
+    reduction: float
+    penalty: float
 
     def then(self, other: "Proposal") -> "Proposal":
         changes = self.changes + other.changes
-        return Proposal(changes, self.gain + other.gain, self.price + other.price)
+        return Proposal(changes, self.reduction + other.reduction, self.penalty + other.penalty)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Where the meters stand in a network, for telling which of them speak of the same place."""
+"""Where the meters stand in a network, for telling which of them read at the same place."""
 
 from typing import NamedTuple
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from jdse.estimation.sparse.memory import resized
 from jdse.estimation.sparse.runner import FilterState
-from jdse.estimation.switching.alarm import WINDOW, Window
 from jdse.estimation.switching.changes import Event, Found, Kind
-from jdse.estimation.switching.evidence import Misfit
-from jdse.estimation.switching.ledger import Ledger
-from jdse.estimation.switching.rivals import Rival
+from jdse.estimation.switching.detection import WINDOW, Window
+from jdse.estimation.switching.hypotheses.event_log import EventLog
+from jdse.estimation.switching.hypotheses.hypothesis import Hypothesis
+from jdse.estimation.switching.misfit import Misfit
 from jdse.estimation.switching.search import Search
 from jdse.grid.network import Grid
 from jdse.io.stream_file import arrays_of, plain_time, restored, time_from
@@ -44,8 +44,8 @@ class _Labels:
 
 
 def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """All but the told positions."""
-    labels, ledger, window = _Labels(search.grid), search.ledger, search.window
+    """All but the told positions. The keys are part of the file's format."""
+    labels, log, window = _Labels(search.grid), search.log, search.window
 
     def listed(events: tuple[Event, ...]) -> list[list[Any]]:
         return [
@@ -54,21 +54,23 @@ def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         ]
 
     arrays = _memory(search, search.state, "") | {"far": window.far, "level": window.level}
-    rivals = []
-    for number, rival in enumerate(search.rivals):
-        figures = rival.price, rival.margin, rival.evidence
-        rivals.append([listed(rival.withdraws), listed(rival.adds), *map(float, figures)])
-        parts = {"own": rival.own, "against": rival.against, "spread": rival.spread}
+    hypotheses = []
+    for number, hypothesis in enumerate(search.hypotheses):
+        figures = hypothesis.penalty, hypothesis.margin, hypothesis.evidence
+        hypotheses.append(
+            [listed(hypothesis.withdraws), listed(hypothesis.adds), *map(float, figures)]
+        )
+        parts = {"own": hypothesis.own, "against": hypothesis.against, "spread": hypothesis.spread}
         arrays |= arrays_of({f"rival{number}": parts})
-        arrays |= _memory(search, rival.state, f"rival{number}.") if rival.state else {}
+        arrays |= _memory(search, hypothesis.state, f"rival{number}.") if hypothesis.state else {}
     plain = {
-        "looks": search.looks,
+        "looks": search.is_enabled,
         "frames": [search.frames, search.changed_in],
         "times": [plain_time(time) for time in window.times],
-        "told_in": [[labels.of(Kind.POSITION, row), at] for row, at in ledger.told_in.items()],
-        "found": [[labels.of(*key), value] for key, value in ledger.found.items()],
-        "events": listed(ledger.events),
-        "rivals": rivals,
+        "told_in": [[labels.of(Kind.POSITION, row), at] for row, at in log.told_in.items()],
+        "found": [[labels.of(*key), value] for key, value in log.found.items()],
+        "events": listed(log.events),
+        "rivals": hypotheses,
     }
     return plain, arrays
 
@@ -94,26 +96,29 @@ def restore(search: Search, plain: Mapping[str, Any], arrays: Arrays, told: np.n
         return start._replace(memory=restored(blank, own))
 
     found = {labels.key(*key): float(value) for key, value in plain.get("found", ())}
-    search.ledger, search.state = Ledger(told), state(found, "")
+    search.log, search.state = EventLog(told), state(found, "")
     if not plain:
         return
     told_in = {labels.key(*key)[1]: int(at) for key, at in plain["told_in"]}
-    search.ledger = Ledger(told, told_in, found, events(plain["events"]))
-    search.looks, (search.frames, search.changed_in) = plain["looks"], map(int, plain["frames"])
+    search.log = EventLog(told, told_in, found, events(plain["events"]))
+    search.is_enabled, (search.frames, search.changed_in) = (
+        plain["looks"],
+        map(int, plain["frames"]),
+    )
     search.window = Window(arrays["far"], arrays["level"], [*map(time_from, plain["times"])])
     if search.window.far.ndim != 2 or {len(part) for part in search.window} != {WINDOW}:
         raise KeyError("far")
-    for number, (withdraws, adds, price, margin, evidence) in enumerate(plain["rivals"]):
+    for number, (withdraws, adds, penalty, margin, evidence) in enumerate(plain["rivals"]):
         name = f"rival{number}"
         meters = np.zeros(np.size(arrays[f"{name}.own.squares"]))
         misfit = Misfit(meters, meters, np.zeros(()), np.zeros((), int))  # type: ignore[arg-type]
         like = {"own": misfit, "against": misfit, "spread": np.zeros((len(search.grid.buses), 2))}
         figures: dict[str, Any] = {"margin": float(margin), "evidence": float(evidence)}
         parts = restored({name: like}, arrays)[name]
-        rival = Rival(events(withdraws), events(adds), float(price), **figures, **parts)
+        hypothesis = Hypothesis(events(withdraws), events(adds), float(penalty), **figures, **parts)
         if f"{name}.x" in arrays:
-            rival = replace(rival, state=state(rival.found(found, told), name + "."))
-        search.rivals += (rival,)
+            hypothesis = replace(hypothesis, state=state(hypothesis.found(found, told), name + "."))
+        search.hypotheses += (hypothesis,)
 
 
 def _memory(search: Search, state: FilterState, prefix: str) -> dict[str, np.ndarray]:

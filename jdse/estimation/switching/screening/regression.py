@@ -1,7 +1,7 @@
 """One frame as a linear regression on the host, to which candidate changes add columns.
 
-What a column gains is the square of its normalised Lagrange multiplier. See Zhu and Abur, *IEEE
-Transactions on Power Systems* 21 (2006), page 586.
+The reduction of χ² by a column is the square of its normalised Lagrange multiplier. See Zhu and
+Abur, *IEEE Transactions on Power Systems* 21 (2006), page 586.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jdse.estimation.sparse.runner import Run
-from jdse.estimation.switching.evidence import SPIKE
+from jdse.estimation.switching.misfit import SPIKE
 from jdse.filters.sparse.regression import TIGHTEST
 from jdse.grid.inputs import references
 from jdse.grid.recording import whole_turns
@@ -34,7 +34,8 @@ class Projection(NamedTuple):
     information: Float[np.ndarray, "candidates k k"]
     steps: Float[np.ndarray, "unknowns k candidates"]
 
-    def best_gain(self) -> Float[np.ndarray, " candidates"]:
+    def best_reduction(self) -> Float[np.ndarray, " candidates"]:
+        """scoreᵀ information⁻¹ score, which is the Lagrange multiplier test's statistic."""
         size = np.trace(self.information, axis1=1, axis2=2)[:, None, None]
         damped = self.information + (1e-10 * size + 1e-30) * np.eye(self.score.shape[1])
         return np.sum(self.score * np.linalg.solve(damped, self.score[..., None])[..., 0], axis=1)
@@ -45,7 +46,7 @@ class Regression:
 
     Where that `is_vague`, it says only how large they are. `ignored` meters have no say.
 
-    An outlier keeps just so much weight that explaining it gains what a spike costs.
+    An outlier keeps just so much weight that explaining it saves what a spike costs.
 
     Attributes:
         by_current: Times a change of the ports' currents, its real part is that of the rows.
@@ -121,13 +122,13 @@ class Regression:
         return len(self._weight)
 
     def understatement(self, is_near: Bool[np.ndarray, " nodes"]) -> float:
-        """The factor by which gains there are too small, since the state gave way to outliers."""
+        """The factor by which reductions there are too small, since the state followed outliers."""
         rows = self._is_outlier & is_near[self._node]
         left = self._weight[rows] @ self._residual[rows] ** 2
         return float(np.clip(SPIKE * rows.sum() / (left + 1e-9), 1, _MOST_UNDERSTATED))
 
     def project(self, *columns: Complex[sparse.sparray, "rows candidates"]) -> Projection:
-        """Only the columns' real parts count."""
+        """The columns' real parts, less their weighted least-squares fit by the Jacobian."""
         stacked, shape = sparse.hstack(columns, "csc").real, (len(columns), columns[0].shape[1])
         steps = self.solve((self._weighted @ stacked).toarray("F"))
         left = stacked.toarray("C") - self._jacobian @ steps

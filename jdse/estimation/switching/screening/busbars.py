@@ -1,7 +1,7 @@
 """Screening what happens within nodes: a busbar splits, two join, or an empty one draws power.
 
-Each frees two quantities, so its gain here is an upper limit. Only a rival's run can hold it to the
-rest: that nothing passes an open coupler, and that a closed one has no voltage across it.
+Each frees two quantities, so its reduction here is an upper limit. Only a filter's run adds the
+constraints: no flow through an open coupler, and no voltage across a closed one.
 """
 
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from jdse.estimation.switching.candidates import Candidates
 from jdse.estimation.switching.changes import Change, Kind, Proposal
-from jdse.estimation.switching.regression import Regression, one_each
+from jdse.estimation.switching.screening.candidates import Candidates
+from jdse.estimation.switching.screening.regression import Regression, one_each
 from jdse.grid.network import DEAD
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.assembly import branch_entries
@@ -61,14 +61,16 @@ def load_proposals(
     appliances, node_of = candidates.equipment.appliances, candidates.topology.node
     listed = appliances["point"].to_numpy()[appliances["has_power"].to_numpy(bool)]
     buses = np.r_[listed, np.arange(len(candidates.grid.buses))]
-    for node, gain in zip(nodes, fit.project(*columns).best_gain(), strict=True):
+    for node, reduction in zip(nodes, fit.project(*columns).best_reduction(), strict=True):
         first = np.argmax(node_of[buses] == node)
-        price = candidates.load_prices[int(first >= len(listed))]
-        yield Proposal((Change(Kind.LOAD, int(buses[first]), 1.0),), gain, price)
+        penalty = candidates.load_penalties[int(first >= len(listed))]
+        yield Proposal((Change(Kind.LOAD, int(buses[first]), 1.0),), reduction, penalty)
 
 
 def _freed(
     candidates: Candidates, fit: Regression, moves: np.ndarray, columns: sparse.sparray
 ) -> Iterator[Proposal]:
-    for move, gain in zip(moves, fit.project(columns, 1j * columns).best_gain(), strict=True):
-        yield Proposal((candidates.change(move),), gain, candidates.price[move])
+    for move, reduction in zip(
+        moves, fit.project(columns, 1j * columns).best_reduction(), strict=True
+    ):
+        yield Proposal((candidates.change(move),), reduction, candidates.penalty[move])

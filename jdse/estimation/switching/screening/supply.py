@@ -7,11 +7,11 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from jdse.estimation.switching.alarm import FAR
-from jdse.estimation.switching.candidates import Candidates
 from jdse.estimation.switching.changes import Proposal
-from jdse.estimation.switching.evidence import SPIKE
+from jdse.estimation.switching.detection import FAR
 from jdse.estimation.switching.metering import Metering
+from jdse.estimation.switching.misfit import SPIKE
+from jdse.estimation.switching.screening.candidates import Candidates
 from jdse.grid.network import DEAD, Role
 from jdse.grid.recording import Recording
 from jdse.grid.switchgear import graphs
@@ -28,12 +28,14 @@ def supply_proposals(
     points, touched = len(topology.node), moves.buses.tocoo()
     reads_live, reads_dead = metering.reads_live(frame)[0], metering.reads_dead(frame.values[0])
     live, dead = (np.bincount(metering.bus, each, points) for each in (reads_live, reads_dead))
-    has_supply, gain = topology.node != DEAD, np.zeros(len(moves.row))
+    has_supply, reduction = topology.node != DEAD, np.zeros(len(moves.row))
 
     if np.any(live[~has_supply]):
         section = graphs.components(points, topology.links[topology.joined])
         votes = (np.bincount(section, live - dead)[section] * ~has_supply)[touched.col]
-        np.maximum.at(gain, touched.row, SPIKE * votes * (candidates.direction > 0)[touched.row])
+        np.maximum.at(
+            reduction, touched.row, SPIKE * votes * (candidates.direction > 0)[touched.row]
+        )
     # With no voltage anywhere it is a blackout, or the telemetry has failed.
     if np.any(dead[has_supply]) and np.any(reads_live & metering.is_voltmeter):
         votes, depth = _behind(topology, dead - live)
@@ -41,9 +43,9 @@ def supply_proposals(
         last = order[np.diff(touched.row[order], append=-1) != 0]
         move, votes = touched.row[last], votes[touched.col[last]]
         cuts = (candidates.direction[move] < 0) & (votes > 0)
-        gain[move[cuts]] = SPIKE * votes[cuts] + _LOST_LOAD
-    for move in np.flatnonzero((gain > 0) & ~moves.keeps_nodes):
-        yield Proposal((candidates.change(int(move)),), gain[move], candidates.price[move])
+        reduction[move[cuts]] = SPIKE * votes[cuts] + _LOST_LOAD
+    for move in np.flatnonzero((reduction > 0) & ~moves.keeps_nodes):
+        yield Proposal((candidates.change(int(move)),), reduction[move], candidates.penalty[move])
 
 
 def no_flow_proposals(
@@ -62,7 +64,7 @@ def no_flow_proposals(
     for move in np.flatnonzero(opens & (candidates.direction < 0)):
         if (count := votes[candidates.targets.branch[move]]) > 1:
             yield Proposal(
-                (candidates.change(int(move)),), SPIKE * (count + 1), candidates.price[move]
+                (candidates.change(int(move)),), SPIKE * (count + 1), candidates.penalty[move]
             )
 
 

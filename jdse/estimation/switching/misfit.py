@@ -37,13 +37,13 @@ class Errors(NamedTuple):
         readings = float(np.median(count[count > 0])) if count.any() else 0.0
         return cls(scale * max(1 - share, _LEAST_FRESH), scale * max(share, 0.5), readings)
 
-    def trust(self, readings: Any) -> Any:
-        """The share of a meter's mean residual that will recur."""
+    def shrinkage(self, readings: Any) -> Any:
+        """The posterior mean of a meter's offset, as a share of its mean residual."""
         return readings * self.lasting / (readings * self.lasting + self.fresh)
 
     @property
     def unknown(self) -> float:
-        return self.lasting * max(1 - self.trust(self.readings), _DRIFT)
+        return self.lasting * max(1 - self.shrinkage(self.readings), _DRIFT)
 
     @property
     def recurring(self) -> float:
@@ -62,7 +62,7 @@ class Misfit(NamedTuple):
     Attributes:
         squares: Of each meter's residuals in σ, where they are not outliers.
         outliers: How many of its readings are.
-        surprise: What the steps of loads and set points cost.
+        surprise: The forecast's part of the cost, from the steps of loads and set points.
     """
 
     squares: Float[np.ndarray, " meters"]
@@ -81,7 +81,7 @@ class Misfit(NamedTuple):
         error = read.values[0] - outcome.expected[0]
         error -= metering.is_angle[read.leader] * whole_turns(error)
         mean, count = padded(_offsets(run), meters)
-        error -= (mean * errors.trust(count))[read.leader]
+        error -= (mean * errors.shrinkage(count))[read.leader]
         scale = errors.fresh + errors.unknown
         counts = ~np.isnan(read.values[0]) & (read.variance[0] > 0)
         squared = error**2 / np.where(counts, scale * read.variance[0], 1)
@@ -111,5 +111,6 @@ class Misfit(NamedTuple):
         return np.minimum(independent + SPIKE * self.outliers, _FAULTY_METER)
 
     def cost(self, metering: Metering, recurring: float) -> float:
+        """-2 log-likelihood, with each meter's and device's part capped at the cost of a fault."""
         by_device = np.bincount(metering.device, self.by_meter(recurring))
         return float(np.minimum(by_device, _FAULTY_DEVICE).sum() + self.surprise)

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from jdse.estimation.switching.candidates import Candidates
 from jdse.estimation.switching.changes import Change, Found, Kind, Proposal
-from jdse.estimation.switching.regression import Projection, Regression
+from jdse.estimation.switching.screening.candidates import Candidates
+from jdse.estimation.switching.screening.regression import Projection, Regression
 
 _FACTORS = np.exp(np.outer([-1, 1], np.linspace(0.1, 1.7, 33) ** 2).ravel())
 # Within this factor of the saved one, an impedance is only as wrong as they all are.
 _USUAL_ERROR = 1.25
-# The share of a free current's gain that a closing is credited with.
+# The share of a free current's reduction that a closing is credited with.
 _TRANSFER, _LASTING_TRANSFER = 0.35, 0.8
 
 
@@ -29,28 +29,29 @@ def branch_proposals(
     found: Found,
     lasts: bool = False,
 ) -> Iterator[Proposal]:
+    """For each move its change of status, and for a line the best factor on its impedance."""
     # The status itself, then each factor on the series impedance, and then on the length.
     whole, share = np.r_[1, 0 * _FACTORS, 1 - _FACTORS], np.r_[1, np.tile(1 - 1 / _FACTORS, 2)]
     is_line = _is_line(candidates, moves)
-    gains, free = _gains(candidates, fit, moves, is_line, whole, share)
-    for move, gain, most, line in zip(moves, gains, free, is_line, strict=True):
+    reductions, free = _reductions(candidates, fit, moves, is_line, whole, share)
+    for move, reduction, most, line in zip(moves, reductions, free, is_line, strict=True):
         closes = candidates.direction[move] > 0
         # If the ring is opened elsewhere, a branch that closes may carry any current.
         status = (
-            max(gain[0], (_LASTING_TRANSFER if lasts else _TRANSFER) * most) + unseen[move]
+            max(reduction[0], (_LASTING_TRANSFER if lasts else _TRANSFER) * most) + unseen[move]
             if closes
-            else gain[0]
+            else reduction[0]
         )
-        yield Proposal((candidates.change(move),), status, candidates.price[move])
+        yield Proposal((candidates.change(move),), status, candidates.penalty[move])
         if closes or not line:
             continue
-        branch, best = int(candidates.targets.branch[move]), int(np.argmax(gain[1:]))
+        branch, best = int(candidates.targets.branch[move]), int(np.argmax(reduction[1:]))
         factor = float(_FACTORS[best % len(_FACTORS)])
         changes = (Change(Kind.IMPEDANCE, branch, factor * found.get((Kind.IMPEDANCE, branch), 1)),)
         if (Kind.IMPEDANCE, branch) in found:
-            yield Proposal(changes, gain[1 + best], candidates.impedance_price / 2)
+            yield Proposal(changes, reduction[1 + best], candidates.impedance_penalty / 2)
         elif max(factor, 1 / factor) > _USUAL_ERROR:
-            yield Proposal(changes, gain[1 + best], candidates.impedance_price)
+            yield Proposal(changes, reduction[1 + best], candidates.impedance_penalty)
 
 
 def _is_line(candidates: Candidates, moves: np.ndarray) -> np.ndarray:
@@ -61,7 +62,7 @@ def _is_line(candidates: Candidates, moves: np.ndarray) -> np.ndarray:
     return np.isin(kind, ("line", "branch")) & is_even & (y[:, 0, 1] != 0)
 
 
-def _gains(
+def _reductions(
     candidates: Candidates,
     fit: Regression,
     moves: np.ndarray,
@@ -69,7 +70,12 @@ def _gains(
     whole: np.ndarray,
     share: np.ndarray,
 ) -> tuple[Float[np.ndarray, "moves amounts"], Float[np.ndarray, " moves"]]:
-    """For `whole` times each move, but with `share` times its part of rank one; and for any f."""
+    """The reduction of χ² for each amount of each move, and the one for an unconstrained f.
+
+    An amount is `whole` times the move, but with `share` times its part of rank one. The current f
+    is fitted by least squares, with its constraint as two more rows, whose covariance is that of
+    the state carried through the constraint's Jacobian.
+    """
     column, port, node, change = candidates.terms(moves)
     count, nodes = len(moves), len(fit.voltage)
     # Of a line, that part is its series admittance.
@@ -88,25 +94,25 @@ def _gains(
     through = fit.by_current @ pattern
     exact = fit.by_current @ candidates.currents(moves, fit.voltage)
     score, information, steps = fit.project(exact, through, 1j * through)
-    free = Projection(score[:, 1:], information[:, 1:, 1:], steps[:, 1:]).best_gain()
+    free = Projection(score[:, 1:], information[:, 1:, 1:], steps[:, 1:]).best_reduction()
 
-    slope = (draws @ fit.polar).toarray()
-    slope = np.stack([slope.real, slope.imag], axis=1)
-    solved = fit.solve(slope.reshape(2 * count, -1).T).T.reshape(slope.shape)
-    covariance = slope @ solved.mT
+    jacobian = (draws @ fit.polar).toarray()
+    jacobian = np.stack([jacobian.real, jacobian.imag], axis=1)
+    solved = fit.solve(jacobian.reshape(2 * count, -1).T).T.reshape(jacobian.shape)
+    covariance = jacobian @ solved.mT
     covariance += (1e-9 * np.trace(covariance, axis1=1, axis2=2)[:, None, None] + 1e-30) * np.eye(2)
-    response = slope @ steps.transpose(2, 0, 1)
+    response = jacobian @ steps.transpose(2, 0, 1)
 
     # From here on, axes are moves, amounts, and then those of a small matrix.
     drawn, rho = (draws @ fit.voltage)[:, None] * (share - whole), share[:, None, None]
     start = np.stack(np.broadcast_arrays(whole, drawn.real, drawn.imag), axis=-1)[..., None]
     score, information = score[:, None, :, None], information[:, None]
     factor = np.eye(2) / rho + response[:, None, :, 1:]
-    aim = (slope @ fit.step)[:, None, :, None] - response[:, None] @ start
+    target = (jacobian @ fit.step)[:, None, :, None] - response[:, None] @ start
     precision = np.linalg.inv(covariance)[:, None]
-    pull = (score - information @ start)[..., 1:, :] + factor.mT @ precision @ aim
-    flow = np.linalg.solve(information[..., 1:, 1:] + factor.mT @ precision @ factor, pull)
+    right_side = (score - information @ start)[..., 1:, :] + factor.mT @ precision @ target
+    flow = np.linalg.solve(information[..., 1:, 1:] + factor.mT @ precision @ factor, right_side)
     start[..., 1:, :] += flow
-    miss = factor @ flow - aim
-    gain = start.mT @ (2 * score - information @ start) - miss.mT @ precision @ miss
-    return gain[..., 0, 0], free
+    miss = factor @ flow - target
+    reduction = start.mT @ (2 * score - information @ start) - miss.mT @ precision @ miss
+    return reduction[..., 0, 0], free

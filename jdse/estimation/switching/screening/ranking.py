@@ -1,4 +1,4 @@
-"""From an alarm to the few changes that are worth running the filter for."""
+"""From an anomaly to the few changes that are worth running the filter for."""
 
 from collections.abc import Iterator
 
@@ -6,23 +6,23 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from jdse.estimation.sparse.runner import Run
-from jdse.estimation.switching import busbars
-from jdse.estimation.switching.alarm import FAR, Alarm
-from jdse.estimation.switching.branches import branch_proposals
-from jdse.estimation.switching.candidates import Candidates
 from jdse.estimation.switching.changes import Change, Found, Kind, Proposal
-from jdse.estimation.switching.evidence import SPIKE
+from jdse.estimation.switching.detection import FAR, Anomaly
 from jdse.estimation.switching.metering import Metering
-from jdse.estimation.switching.regression import Regression
-from jdse.estimation.switching.steps import step_proposals
-from jdse.estimation.switching.supply import no_flow_proposals, supply_proposals
+from jdse.estimation.switching.misfit import SPIKE
+from jdse.estimation.switching.screening import busbars
+from jdse.estimation.switching.screening.branches import branch_proposals
+from jdse.estimation.switching.screening.candidates import Candidates
+from jdse.estimation.switching.screening.regression import Regression
+from jdse.estimation.switching.screening.steps import step_proposals
+from jdse.estimation.switching.screening.supply import no_flow_proposals, supply_proposals
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.switchgear.equipment import NONE
 
 # Of each family, the nearest candidates are screened: about this many divided by the rows.
 _WORK, _FEWEST, _MOST, _CLOSE_BY = 150_000, 16, 160, 2
-# One frame must promise this share of the price, since later frames at most double the evidence.
-_PROMISE, _LASTING_PROMISE = 0.5, 0.3
+# One frame must give this share of the penalty, since later frames at most double the evidence.
+_LEAST_SHARE, _LEAST_SHARE_IF_LASTING = 0.5, 0.3
 # The linear model is rough, so a proposal may trail the best by this much, and this share of it.
 _TRAIL, _TRAIL_SHARE = 10.0, 0.25
 # A line with this factor on its impedance is more likely open.
@@ -31,32 +31,39 @@ _MOST_PROPOSALS, _MOST_COUPLERS = 5, 6
 
 
 def screen(
-    candidates: Candidates, metering: Metering, run: Run, alarm: Alarm, found: Found, is_first: bool
+    candidates: Candidates,
+    metering: Metering,
+    run: Run,
+    anomaly: Anomaly,
+    found: Found,
+    is_first: bool,
 ) -> list[Proposal]:
-    """The best first."""
-    frame = run.recording.cut(slice(alarm.frame, alarm.frame + 1))
+    """The proposals whose reduction is near enough to their penalty, the best first."""
+    frame = run.recording.cut(slice(anomaly.frame, anomaly.frame + 1))
     proposals = [*supply_proposals(candidates, metering, frame)]
-    # A misfit that has lasted has bent the loads of the frame before.
-    fit = Regression(run, alarm.frame, is_first or alarm.lasts, alarm.offenders)
-    # Meters on what is switched off have no row in the regression, and speak for closing it.
-    speaks = metering.is_dead & metering.reads_live(frame)[0]
-    is_far = np.abs(run.outcome.normalised[alarm.frame]) > FAR
+    # A misfit that has lasted has biased the loads of the frame before.
+    fit = Regression(run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad)
+    # Meters on what is switched off have no row in the regression, and are evidence for closing it.
+    is_evidence = metering.is_dead & metering.reads_live(frame)[0]
+    is_far = np.abs(run.outcome.normalised[anomaly.frame]) > FAR
     proposals += no_flow_proposals(candidates, metering, frame, run.channels.leader[is_far])
-    speaks[run.channels.leader[fit.is_unseen & is_far]] = True
-    by_bus = np.bincount(metering.bus, speaks, len(candidates.grid.buses))
+    is_evidence[run.channels.leader[fit.is_unseen & is_far]] = True
+    by_bus = np.bincount(metering.bus, is_evidence, len(candidates.grid.buses))
     unseen = SPIKE * (candidates.moves.buses @ by_bus)
-    hops = dijkstra(candidates.links, indices=alarm.nodes, unweighted=True, min_only=True)
+    hops = dijkstra(candidates.links, indices=anomaly.nodes, unweighted=True, min_only=True)
     factor = fit.understatement(hops <= 1)
-    for each in _linear(candidates, metering, run, hops, found, fit, unseen / factor, alarm.lasts):
-        proposals.append(each._replace(gain=factor * each.gain))
+    for each in _linear(
+        candidates, metering, run, hops, found, fit, unseen / factor, anomaly.lasts
+    ):
+        proposals.append(each._replace(reduction=factor * each.reduction))
 
-    promise = _LASTING_PROMISE if alarm.lasts else _PROMISE
-    promising = [each for each in proposals if each.gain > promise * each.price]
-    promising.sort(key=lambda each: each.price - each.gain)
+    share = _LEAST_SHARE_IF_LASTING if anomaly.lasts else _LEAST_SHARE
+    promising = [each for each in proposals if each.reduction > share * each.penalty]
+    promising.sort(key=lambda each: each.penalty - each.reduction)
     couplers = set(candidates.moves.row[candidates.is_coupler].tolist())
     of_couplers = [each for each in promising if _is_among(each, couplers)]
     others = [each for each in promising if not _is_among(each, couplers)]
-    # A coupler's gain is an upper limit, which must not crowd out the others.
+    # A coupler's reduction is an upper limit, which must not crowd out the others.
     chosen = _leading(others, others)[:_MOST_PROPOSALS]
     chosen += _switches_of(candidates, chosen[0]) if chosen else []
     return chosen + _leading(of_couplers, promising)[:_MOST_COUPLERS]
@@ -68,7 +75,9 @@ def refined(candidates: Candidates, run: Run, proposal: Proposal, found: Found) 
     move = np.flatnonzero(opens & (candidates.targets.branch == proposal.changes[0].place))
     fit, unseen = Regression(run, 0, True), np.zeros(len(opens))
     opened, best = branch_proposals(candidates, fit, move, unseen, found)
-    return opened if best.changes[0].value > _AS_IF_OPEN else best._replace(price=proposal.price)
+    return (
+        opened if best.changes[0].value > _AS_IF_OPEN else best._replace(penalty=proposal.penalty)
+    )
 
 
 def is_switching(grid: Grid, change: Change, value: float) -> bool:
@@ -123,7 +132,7 @@ def _linear(
         yield from busbars.split_proposals(candidates, fit, some, metering.bus[run.channels.leader])
     if len(some := nearest(couplers & closes)):
         for proposal, move in zip(busbars.join_proposals(candidates, fit, some), some, strict=True):
-            yield proposal._replace(gain=proposal.gain + unseen[move])
+            yield proposal._replace(reduction=proposal.reduction + unseen[move])
     if len(some := nearest(run.state.network.inputs.is_fixed[:, 0], hops)):
         yield from busbars.load_proposals(candidates, fit, some)
 
@@ -132,11 +141,11 @@ def _is_among(proposal: Proposal, rows: set[int]) -> bool:
     return proposal.changes[0].kind == Kind.POSITION and proposal.changes[0].place in rows
 
 
-def _leading(some: list[Proposal], rivals: list[Proposal]) -> list[Proposal]:
-    if not rivals:
+def _leading(some: list[Proposal], ranked: list[Proposal]) -> list[Proposal]:
+    if not ranked:
         return []
-    least = (1 - _TRAIL_SHARE) * rivals[0].gain - rivals[0].price - _TRAIL
-    return [each for each in some if each.gain - each.price > least]
+    least = (1 - _TRAIL_SHARE) * ranked[0].reduction - ranked[0].penalty - _TRAIL
+    return [each for each in some if each.reduction - each.penalty > least]
 
 
 def _switches_of(candidates: Candidates, proposal: Proposal) -> list[Proposal]:
@@ -147,5 +156,6 @@ def _switches_of(candidates: Candidates, proposal: Proposal) -> list[Proposal]:
     same = (candidates.targets.branch == targets.branch[row]) & (candidates.moves.row != row)
     moves = np.flatnonzero(same & candidates.is_switch & (candidates.direction < 0))
     return [
-        Proposal((candidates.change(int(m)),), proposal.gain, candidates.price[m]) for m in moves
+        Proposal((candidates.change(int(m)),), proposal.reduction, candidates.penalty[m])
+        for m in moves
     ]

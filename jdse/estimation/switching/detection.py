@@ -1,6 +1,6 @@
-"""The alarm: readings that disagree in a way that scattered spikes and old faults would not.
+"""Anomaly detection: residuals that scattered spikes and known bad meters would not give.
 
-It runs on every frame, so it only counts. Each frame's verdict depends on that frame and on a fixed
+It runs on every frame, so it only counts. Each frame's result depends on that frame and on a fixed
 number before it, and never on how the frames were cut into blocks.
 """
 
@@ -17,21 +17,21 @@ from jdse.estimation.switching.metering import Metering
 
 WINDOW = 10
 FAR = 3.5
-# A streak is news for this many frames. A meter that was far twice before that is a known offender.
-_NEWS, _OFFENCES, _BURST = 4, 2, 3
+# A run of outliers is new for this many frames. A meter with two before that is known to be bad.
+_NEW_FOR, _EARLIER_OUTLIERS, _BURST = 4, 2, 3
 # No fewer readings than this are taken to be far by chance.
 _LEAST_RATE = 0.01
 # The chance of a false alarm in a frame is less than this, since neighbourhoods overlap.
 _FALSE_ALARMS = 0.05
-# Beyond this many nodes a look costs more, and the chance falls as this power of their number.
-_CHEAP, _DEAR = 120, 2.0
+# Beyond this many nodes screening costs more, and the chance falls as this power of their number.
+_SMALL_GRID, _RARITY_EXPONENT = 120, 2.0
 # Where no meter contradicts it, a change passes for a jump of a load by this many σ or more.
-_JUMP, _JUMP_SURPRISE, _GREAT_JUMP = 20.0, 3.0, 25.0
+_JUMP, _JUMP_LOG_ODDS, _GREAT_JUMP = 20.0, 3.0, 25.0
 # A step of the regulated voltages, in p.u. and beside their usual step, that may be a tap's.
 _LEVEL_STEP, _UNUSUAL = 0.004, 4.0
-# What lasts is looked at again after 1, 2, 4... frames, and at least this often.
+# What lasts is screened again after 1, 2, 4... frames, and at least this often.
 _LONGEST_WAIT = 512
-# Among so few meters spikes are rare, so one far reading in the first frame is worth a look.
+# Among so few meters spikes are rare, so one far reading in the first frame is worth screening.
 _FEW = 200
 
 
@@ -79,48 +79,53 @@ class Window(NamedTuple):
         return int(unbroken.sum())
 
 
-class Alarm(NamedTuple):
+class Anomaly(NamedTuple):
     """`lasts` tells that some of the misfit was there in the frame before.
 
-    `offenders` are the meters whose old faults have nothing to do with it.
+    `known_bad` are the meters whose old faults have nothing to do with it.
     """
 
     frame: int
     nodes: Int[np.ndarray, " suspects"]
     lasts: bool
-    offenders: Int[np.ndarray, " offenders"]
+    known_bad: Int[np.ndarray, " offenders"]
 
 
-def alarms(window: Window, run: Run, metering: Metering, first: int, since: int) -> Iterator[Alarm]:
-    """In a run that extends the window, begins with frame `first`, and `since` after a change."""
+def anomalies(
+    window: Window, run: Run, metering: Metering, first: int, since: int
+) -> Iterator[Anomaly]:
+    """The anomalies of a run that extends the window.
+
+    The run begins with frame `first`, which is `since` frames after the latest change.
+    """
     count, (network, _) = len(run.values), run.state
     around = metering.around
     frame, meter = np.nonzero(window.far[WINDOW:])
     past = window.far[frame[:, None] + np.arange(WINDOW)[::-1], meter[:, None]]
     repeats = np.cumprod(past == window.far[WINDOW + frame, meter, None], axis=1).sum(axis=1)
-    is_news = (repeats < _NEWS) & (np.count_nonzero(past, axis=1) - repeats < _OFFENCES)
+    is_new = (repeats < _NEW_FOR) & (np.count_nonzero(past, axis=1) - repeats < _EARLIER_OUTLIERS)
 
     age = since + frame
     is_due = np.where(age < _LONGEST_WAIT, age & (age - 1), age % _LONGEST_WAIT) == 0
-    is_due &= (np.count_nonzero(past[:, :_NEWS], axis=1) >= 2) | (repeats >= 2)
+    is_due &= (np.count_nonzero(past[:, :_NEW_FOR], axis=1) >= 2) | (repeats >= 2)
     # A voltmeter at 0, or a meter that comes to life, is no spike.
-    is_stark = metering.is_voltmeter[meter] & ~(run.recording.values[frame, meter] > 0.5)
-    is_stark = is_news & (is_stark | metering.is_dead[meter])
+    is_supply_change = metering.is_voltmeter[meter] & ~(run.recording.values[frame, meter] > 0.5)
+    is_supply_change = is_new & (is_supply_change | metering.is_dead[meter])
 
     found: dict[int, list[np.ndarray]] = {}
-    rate = np.maximum(np.bincount(frame, is_news, count) / len(metering.bus), _LEAST_RATE)
+    rate = np.maximum(np.bincount(frame, is_new, count) / len(metering.bus), _LEAST_RATE)
     rate = np.minimum(rate, 3 * _LEAST_RATE)
     # A far reading of no flow is stranger than a spike, and counts as if it had come twice.
     value, std = (part[frame, meter] for part in (run.recording.values, run.recording.std))
-    strange = repeats + ((np.abs(value) < FAR * std) & ~metering.is_voltmeter[meter]) * 0.6
+    count_as = repeats + ((np.abs(value) < FAR * std) & ~metering.is_voltmeter[meter]) * 0.6
     for among in (np.ones_like(metering.is_voltmeter), metering.is_voltmeter):
-        some = is_news & among[meter]
+        some = is_new & among[meter]
         bursts = _bursts(
-            frame[some], around[meter[some]], strange[some], among @ around, rate, run.outcome.jump
+            frame[some], around[meter[some]], count_as[some], among @ around, rate, run.outcome.jump
         )
         for number, node in bursts:
             found.setdefault(number, []).append(node)
-    for place in np.flatnonzero(is_due | is_stark):
+    for place in np.flatnonzero(is_due | is_supply_change):
         found.setdefault(frame[place], []).append(around[[meter[place]]].indices)
     regulated = np.flatnonzero(network.inputs.quantity[:, 1] == "v")
     for jump in np.flatnonzero(_level_jumps(window.level) | _begins_to_fail(window, run, first)):
@@ -131,10 +136,12 @@ def alarms(window: Window, run: Run, metering: Metering, first: int, since: int)
         found.setdefault(number, []).append(node)
     for number in sorted(found):
         lasts = bool(np.any(repeats[frame == number] >= 2))
-        nodes, news = np.unique(np.concatenate(found[number])), meter[(frame == number) & is_news]
-        is_burst = np.count_nonzero(around[news][:, nodes].sum(axis=1)) >= _BURST
-        earlier = np.count_nonzero(window.far[number : number + WINDOW - _NEWS + 1], axis=0)
-        yield Alarm(int(number), nodes, lasts, np.flatnonzero(is_burst & (earlier >= _OFFENCES)))
+        nodes, new = np.unique(np.concatenate(found[number])), meter[(frame == number) & is_new]
+        is_burst = np.count_nonzero(around[new][:, nodes].sum(axis=1)) >= _BURST
+        earlier = np.count_nonzero(window.far[number : number + WINDOW - _NEW_FOR + 1], axis=0)
+        yield Anomaly(
+            int(number), nodes, lasts, np.flatnonzero(is_burst & (earlier >= _EARLIER_OUTLIERS))
+        )
 
 
 def _bursts(
@@ -152,12 +159,14 @@ def _bursts(
     )
     number, node = np.divmod(keys, nodes)
     mean = rate[number] * meters_near[node]
-    surprise = (mean - far * np.log(mean) + gammaln(far + 1)) * (far > mean)
-    surprise -= np.bincount(place, repeats[reading], len(keys)) * np.log(rate[number] / 2)
-    surprise += _JUMP_SURPRISE * (jump[number, node].max(axis=1) > _JUMP**2)
-    alarmed = surprise > np.log(nodes / _FALSE_ALARMS) + _DEAR * np.log(max(nodes / _CHEAP, 1))
-    for each in np.unique(number[alarmed]):
-        yield each, node[alarmed & (number == each)]
+    log_odds = (mean - far * np.log(mean) + gammaln(far + 1)) * (far > mean)
+    log_odds -= np.bincount(place, repeats[reading], len(keys)) * np.log(rate[number] / 2)
+    log_odds += _JUMP_LOG_ODDS * (jump[number, node].max(axis=1) > _JUMP**2)
+    is_anomalous = log_odds > np.log(nodes / _FALSE_ALARMS) + _RARITY_EXPONENT * np.log(
+        max(nodes / _SMALL_GRID, 1)
+    )
+    for each in np.unique(number[is_anomalous]):
+        yield each, node[is_anomalous & (number == each)]
 
 
 def _hidden_changes(run: Run) -> Iterator[tuple[int, np.ndarray]]:
@@ -184,5 +193,5 @@ def _level_jumps(level: np.ndarray) -> Bool[np.ndarray, " frames"]:
 def _begins_to_fail(window: Window, run: Run, first: int) -> Bool[np.ndarray, " frames"]:
     """Frames that could not be fitted, unless those before could not either."""
     fails = np.isnan(window.level)
-    is_early = first + np.arange(len(run.values)) < _NEWS
-    return fails[WINDOW:] & (~fails[WINDOW - _NEWS : -_NEWS] | is_early)
+    is_early = first + np.arange(len(run.values)) < _NEW_FOR
+    return fails[WINDOW:] & (~fails[WINDOW - _NEW_FOR : -_NEW_FOR] | is_early)

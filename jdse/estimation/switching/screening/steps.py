@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from jdse.estimation.switching.candidates import FURTHER_STEP, Candidates
 from jdse.estimation.switching.changes import Proposal
-from jdse.estimation.switching.regression import Regression
+from jdse.estimation.switching.screening.candidates import FURTHER_STEP, Candidates
+from jdse.estimation.switching.screening.regression import Regression
 
 _MOST_STEPS = 32
 
@@ -38,5 +38,5 @@ def step_proposals(
             yield Proposal(
                 tuple(candidates.change(move, steps) for move in members),
                 2 * amount * linear - amount**2 * square + beside,
-                candidates.price[members[0]] + FURTHER_STEP * min(steps - 1, 3),
+                candidates.penalty[members[0]] + FURTHER_STEP * min(steps - 1, 3),
             )

@@ -8,10 +8,10 @@ import numpy as np
 from jdse.estimation.fitted import by_bus
 from jdse.estimation.sparse.runner import FilterState, Run
 from jdse.estimation.switching.changes import Found, Kind, Proposal
-from jdse.estimation.switching.evidence import Errors, Misfit
-from jdse.estimation.switching.ledger import Ledger
+from jdse.estimation.switching.hypotheses.event_log import EventLog
 from jdse.estimation.switching.metering import Metering
-from jdse.estimation.switching.screening import refined
+from jdse.estimation.switching.misfit import Errors, Misfit
+from jdse.estimation.switching.screening.ranking import refined
 from jdse.grid.recording import Recording
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
         return bool(np.isfinite(self.run.outcome.cost[0]))
 
     def seen(self) -> Run:
-        """As `Runner.run` shows it to a watcher."""
+        """As `Runner.run` passes it to `watch`, with the state before the frame."""
         return self.run._replace(state=self.before)
 
     def misfit(self, errors: Errors | None = None) -> Misfit:
@@ -48,16 +48,16 @@ class Trial(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """Of one frame. Proposals change what `ledger` says, and start from `state`."""
+    """Of one frame. Proposals change what `log` says, and start from `state`."""
 
     search: "Search"
     frame: Recording
     elapsed: np.ndarray
-    ledger: Ledger
+    log: EventLog
     state: FilterState
 
     def at(self, found: Found, state: FilterState) -> Trial:
-        runner, network = self.search.runner, self.search.networks.at(self.ledger.told, found)
+        runner, network = self.search.runner, self.search.networks.at(self.log.told, found)
         state = runner.moved(state, network)
         run = runner.run(state, self.frame, self.elapsed)
         return Trial(state, run, self.search.metering(network, self.frame))
@@ -65,12 +65,12 @@ class Trials(NamedTuple):
     def of(self, proposal: Proposal) -> tuple[Proposal, Trial]:
         """With an impedance, the proposal is the best that was found for that line."""
         if proposal.changes[0].kind != Kind.IMPEDANCE:
-            return proposal, self.at(self.ledger.found_with(proposal), self.state)
+            return proposal, self.at(self.log.found_with(proposal), self.state)
         tried = [*self._refits(proposal, (Kind.IMPEDANCE,))]
-        best = min(tried, key=lambda pair: pair[1].cost() + pair[0].price)[0]
+        best = min(tried, key=lambda pair: pair[1].cost() + pair[0].penalty)[0]
         if best.changes[0].kind == Kind.IMPEDANCE:
             tried += self._refits(best, (Kind.IMPEDANCE, Kind.CHARGING))
-        return min(tried, key=lambda pair: pair[1].cost() + pair[0].price + len(pair[0].changes))
+        return min(tried, key=lambda pair: pair[1].cost() + pair[0].penalty + len(pair[0].changes))
 
     def _refits(
         self, proposal: Proposal, kinds: tuple[Kind, ...]
@@ -82,11 +82,11 @@ class Trials(NamedTuple):
         for _ in range(_MOST_REFITS):
             changes = tuple(proposal.changes[0]._replace(kind=kind) for kind in kinds)
             proposal = proposal._replace(changes=changes)
-            found = self.ledger.found_with(proposal)
+            found = self.log.found_with(proposal)
             yield proposal, (trial := self.at(found, self.state))
             candidates = self.search.candidates(trial.before.network)
             proposal = refined(candidates, trial.seen(), proposal, found)
             if proposal.changes[0].kind == Kind.POSITION:
                 yield self.of(proposal)
-            if proposal.changes[0].kind == Kind.POSITION or proposal.gain < 1:
+            if proposal.changes[0].kind == Kind.POSITION or proposal.reduction < 1:
                 return

@@ -1,4 +1,4 @@
-"""The single changes that a network allows, and what each must earn before it is believed."""
+"""The single changes that a network allows, and the penalty that the evidence must pass."""
 
 from functools import cached_property
 
@@ -56,13 +56,13 @@ class Candidates:
         closes &= self.has_terms | ~moves.keeps_nodes
         self.has_ring = self.topology.joined.sum() > switchgear.saved_topology.joined.sum()
         opening = _shared(_REOPENING if self.has_ring else _OPENING, statuses)
-        prices = _shared(_STEP, steps), _shared(_CLOSING, closes.sum())
-        self.price = np.select([is_step, closes], prices, opening)
-        self.price += _SECOND_CHOICE * (self.is_switch | (self.is_shunt & (targets.step == NONE)))
+        penalties = _shared(_STEP, steps), _shared(_CLOSING, closes.sum())
+        self.penalty = np.select([is_step, closes], penalties, opening)
+        self.penalty += _SECOND_CHOICE * (self.is_switch | (self.is_shunt & (targets.step == NONE)))
         self.returns = ~is_step & (moves.value == switchgear.saved[moves.row])
-        self.price[self.returns] = _RETURN
-        self.impedance_price = _shared(_IMPEDANCE, statuses)
-        self.load_prices = [_shared(each, grid.idle.sum()) for each in (_LOAD, _UNLISTED_LOAD)]
+        self.penalty[self.returns] = _RETURN
+        self.impedance_penalty = _shared(_IMPEDANCE, statuses)
+        self.load_penalties = [_shared(each, grid.idle.sum()) for each in (_LOAD, _UNLISTED_LOAD)]
 
     def change(self, move: int, steps: float = 1) -> Change:
         value = self.moves.value[move] + (steps - 1) * self.direction[move]
@@ -70,7 +70,7 @@ class Candidates:
 
     def distance(self, of_nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " moves"]:
         """That of each move's nearest bus."""
-        touched, least = self.moves.buses.tocoo(), np.full(len(self.price), np.inf)
+        touched, least = self.moves.buses.tocoo(), np.full(len(self.penalty), np.inf)
         np.minimum.at(least, touched.row, np.r_[of_nodes, np.inf][self.topology.node[touched.col]])
         return least
 
@@ -81,7 +81,7 @@ class Candidates:
 
     def terms(self, moves: Int[np.ndarray, " some"]) -> tuple[np.ndarray, ...]:
         """The place in `moves`, the port, the node and the admittance of each."""
-        place = np.full(len(self.price), NONE)
+        place = np.full(len(self.penalty), NONE)
         place[moves] = np.arange(len(moves))
         move, *rest = self._terms
         return place[move][place[move] != NONE], *(part[place[move] != NONE] for part in rest)
@@ -119,5 +119,5 @@ class Candidates:
         return np.where(points == NONE, DEAD, self.topology.node[points])
 
 
-def _shared(price: float, elements: int) -> float:
-    return price + 2 * float(np.log(max(elements, 1)))
+def _shared(penalty: float, elements: int) -> float:
+    return penalty + 2 * float(np.log(max(elements, 1)))

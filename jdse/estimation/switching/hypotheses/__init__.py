@@ -1,0 +1,1 @@
+"""Multiple-hypothesis testing: a filter for each explanation, compared by likelihood."""

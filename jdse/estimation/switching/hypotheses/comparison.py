@@ -1,0 +1,213 @@
+"""One frame, taken under the hypothesis in force and under each alternative."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jdse.estimation.switching.changes import Event, Kind, Proposal
+from jdse.estimation.switching.detection import WINDOW, Anomaly, Window
+from jdse.estimation.switching.hypotheses.event_log import EventLog
+from jdse.estimation.switching.hypotheses.hypothesis import Hypothesis, added_variance
+from jdse.estimation.switching.hypotheses.trials import Trial, Trials
+from jdse.estimation.switching.misfit import SPIKE, Errors
+from jdse.estimation.switching.screening.ranking import in_series, is_switching
+from jdse.estimation.switching.wording import alternative
+from jdse.grid.switchgear.equipment import NONE
+
+# About this many nodes are run in all, by no fewer and no more than so many hypotheses.
+_NODES_RUN, _FEWEST_RUNNING, _MOST_RUNNING = 6000, 4, 14
+_MOST_DORMANT, _MOST_TRANSFERS = 24, 3
+# A change that leaves this share of all readings unexplained is not what is wrong.
+_MOST_OUTLIERS = 0.2
+# In this many frames at the start, there is no evidence yet for the saved model.
+_EARLY = 2
+
+
+class Comparison:
+    """`current` is the frame under the hypothesis in force."""
+
+    def __init__(self, trials: Trials, hypotheses: Sequence[Hypothesis]) -> None:
+        self._trials, self._search = trials, trials.search
+        self.current = trials.at(self.log.found, trials.state)
+        self._most = int(
+            np.clip(_NODES_RUN // self._search.grid.nodes, _FEWEST_RUNNING, _MOST_RUNNING)
+        )
+        self._dormant = [hypothesis for hypothesis in hypotheses if hypothesis.state is None]
+        self._running: dict[Hypothesis, Trial] = {}
+        for hypothesis in hypotheses:
+            self._resume(hypothesis)
+
+    @property
+    def log(self) -> EventLog:
+        return self._trials.log
+
+    def add(
+        self,
+        proposals: Sequence[Proposal],
+        window: Window,
+        anomaly: Anomaly,
+        resumed: list[Hypothesis],
+    ) -> None:
+        """Start a hypothesis for each new proposal, and run the `resumed` dormant ones again."""
+        for each in [each for each in self._dormant if each in resumed][-self._most :]:
+            self._dormant.remove(each)
+            self._resume(each.resumed(self.current.before))
+        started = {
+            hypothesis: each for each in proposals if (hypothesis := self._start(each, window))
+        }
+        if all(hypothesis.log_odds <= 0 for hypothesis in self._running):
+            started |= self._transfers(started, window, anomaly)
+        self._along_the_line(started, window)
+
+    def decide(self) -> bool:
+        """Accept the likeliest hypothesis that passes its margin. Returns whether there was one."""
+        most = max(_MOST_OUTLIERS * np.isfinite(self._trials.frame.values).sum(), 2)
+        ready = [
+            hypothesis
+            for hypothesis, trial in self._running.items()
+            if hypothesis.log_odds > hypothesis.margin and trial.is_fitted
+            if trial.misfit().outliers.sum() <= most
+        ]
+        if not ready:
+            return False
+        accepted = max(ready, key=lambda each: each.log_odds)
+        recurring = self._errors().recurring
+        former = Hypothesis((), (), 0.0, own=accepted.against, against=accepted.against)
+        others = {former: self.current} | {
+            hypothesis: trial
+            for hypothesis, trial in self._running.items()
+            if hypothesis is not accepted and hypothesis.competes(accepted, recurring)
+        }
+        # Another reading of the same event stays dormant, though its run cannot be compared.
+        remaining = self._dormant + [
+            h for h in self._running if h not in others and h is not accepted
+        ]
+        alike = [
+            h for h in remaining if h.spread.size and set(h.withdraws) & set(accepted.withdraws)
+        ]
+        self._dormant = [each for each in self._dormant if not each.keys & accepted.keys]
+        self._dormant += [h.relative_to(accepted).suspended() for h in alike]
+        self.current, log = self._running[accepted], self.log.accepting(accepted)
+        self._trials = self._trials._replace(log=log, state=self.current.before)
+        self._running = {
+            hypothesis.relative_to(accepted).rescored(trial.metering, recurring): trial
+            for hypothesis, trial in others.items()
+        }
+        return True
+
+    def finish(self) -> tuple[np.ndarray | None, EventLog, tuple[Hypothesis, ...]]:
+        """What to add to this frame's variances, and the log and hypotheses for the next."""
+        here, updated = self.current.voltages(), []
+        for hypothesis, trial in sorted(self._running.items(), key=lambda pair: -pair[0].log_odds):
+            there = trial.voltages()
+            apart = np.c_[np.abs(there) - np.abs(here), np.angle(there * here.conj())]
+            updated.append(
+                replace(hypothesis, state=trial.run.state, spread=np.nan_to_num(apart) ** 2)
+            )
+        hypotheses, in_question = updated + self._dormant, {e for h in updated for e in h.withdraws}
+        events = (
+            self._annotated(e, hypotheses) if e in in_question else e for e in self.log.events
+        )
+        kept = [after for hypothesis in updated if (after := hypothesis.after_frame())]
+        running = [hypothesis for hypothesis in kept if hypothesis.state]
+        rest = [hypothesis for hypothesis in kept if not hypothesis.state]
+        rest += [hypothesis.suspended() for hypothesis in running[self._most :] if hypothesis.stays]
+        going_on = *running[: self._most], *(self._dormant + rest)[-_MOST_DORMANT:]
+        return added_variance(hypotheses), replace(self.log, events=tuple(events)), going_on
+
+    def _resume(self, hypothesis: Hypothesis) -> None:
+        if hypothesis.state is not None:
+            found = hypothesis.found(self.log.found, self.log.told)
+            self._update(hypothesis, self._trials.at(found, hypothesis.state))
+
+    def _start(self, proposal: Proposal, window: Window) -> Hypothesis | None:
+        """Unless it is running already."""
+        if self._is_running(proposal):
+            return None
+        proposal, trial = self._trials.of(proposal)
+        if self._is_running(proposal):
+            return None
+        explained = self.current.misfit().outliers > trial.misfit().outliers
+        began = window.began(0, explained)
+        if began >= min(self._search.frames, WINDOW) and self._is_in_reading(proposal, explained):
+            return None
+        hypothesis = self.log.hypothesis_for(proposal, self._search.frames, window.times, began)
+        if proposal.changes[0].kind != Kind.POSITION and self._search.frames >= _EARLY:
+            # A correction is fitted to this frame, so only later ones are evidence for it.
+            self._running[hypothesis] = trial
+            return hypothesis
+        return self._update(hypothesis, trial, began > 0)
+
+    def _is_running(self, proposal: Proposal) -> bool:
+        log, first = self.log, proposal.changes[0]
+        if first.kind != Kind.POSITION:
+            return any(
+                first[:2] in hypothesis.keys and hypothesis.adds for hypothesis in self._running
+            )
+        running = (hypothesis.found(log.found, log.told) for hypothesis in self._running)
+        return log.found_with(proposal) in (log.found, *running)
+
+    def _is_in_reading(self, proposal: Proposal, explained: np.ndarray) -> bool:
+        """A shunt that seems off to its bus's meter alone is more often counted in that reading."""
+        (kind, row, value), targets = proposal.changes[0], self._search.grid.switchgear.targets
+        if kind != Kind.POSITION or targets.appliance[row] == NONE or value != 0:
+            return False
+        at_bus = self._trials.frame.meters["element_type"].to_numpy()[explained] == "bus"
+        return bool(at_bus.all()) and len(set(self.current.metering.device[explained])) == 1
+
+    def _transfers(
+        self, started: dict[Hypothesis, Proposal], window: Window, anomaly: Anomaly
+    ) -> dict[Hypothesis, Proposal]:
+        """Load is moved to another feeder by closing a ring and opening it elsewhere."""
+        grid = self._search.grid
+        for hypothesis, closing in started.items():
+            if is_switching(grid, closing.changes[0], 1) and len(closing.changes) == 1:
+                found = self.log.found_with(closing)
+                after = self._search.screen(self._running[hypothesis].seen(), anomaly, found)
+                pairs = [
+                    closing.then(opening)
+                    for opening in after
+                    if is_switching(grid, opening.changes[0], 0)
+                    if opening.changes[0].place != closing.changes[0].place
+                ][:_MOST_TRANSFERS]
+                return {new: pair for pair in pairs if (new := self._start(pair, window))}
+        return {}
+
+    def _along_the_line(self, started: dict[Hypothesis, Proposal], window: Window) -> None:
+        """Branches in series look alike, so the neighbours of the best openings are tried too."""
+        grid, most = self._search.grid, len(self._running) + self._most
+        waiting = {h: p for h, p in started.items() if is_switching(grid, p.changes[-1], 0)}
+        while waiting and len(self._running) < most:
+            hypothesis = max(waiting, key=lambda each: each.log_odds)
+            proposal, best = waiting.pop(hypothesis), max(each.log_odds for each in self._running)
+            if hypothesis.evidence < hypothesis.penalty / 2 or not hypothesis.is_near(best):
+                return
+            network = self._running[hypothesis].before.network
+            for other in in_series(self._search.candidates(network), proposal.changes[-1]):
+                next_one = proposal._replace(changes=(*proposal.changes[:-1], other))
+                if new := self._start(next_one, window):
+                    waiting[new] = next_one
+
+    def _update(self, hypothesis: Hypothesis, trial: Trial, is_late: bool = False) -> Hypothesis:
+        errors = self._errors(trial)
+        misfits = trial.misfit(errors), self.current.misfit(errors)
+        hypothesis = hypothesis.updated(*misfits, trial.metering, errors.recurring, is_late)
+        self._running[hypothesis] = trial
+        return hypothesis
+
+    def _errors(self, *others: Trial) -> Errors:
+        """A wrong model makes the meters look worse than they are, so the best view holds."""
+        views = [Errors.of(each.seen()) for each in (self.current, *others) if each.is_fitted]
+        return min(views, key=lambda view: view.fresh + view.lasting, default=Errors())
+
+    def _annotated(self, event: Event, hypotheses: Sequence[Hypothesis]) -> Event:
+        texts, meters = [], self._trials.frame.meters
+        for hypothesis in (each for each in hypotheses if event in each.withdraws):
+            if not hypothesis.adds and hypothesis.own.frames:
+                event = replace(event, evidence=-hypothesis.evidence)
+            if hypothesis.is_tied:
+                by_meter = hypothesis.reductions(self._errors().recurring)[:-1]
+                blamed = np.flatnonzero(by_meter < -SPIKE / 2)
+                texts.append(alternative(self._search.grid, hypothesis.adds, meters.iloc[blamed]))
+        return replace(event, alternatives="; ".join(dict.fromkeys(texts)))

@@ -1,0 +1,159 @@
+"""An alternative to the hypothesis in force, given by how its events differ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jdse.estimation.sparse.runner import FilterState
+from jdse.estimation.switching.changes import Event, Found
+from jdse.estimation.switching.hypotheses.networks import differing
+from jdse.estimation.switching.metering import Metering
+from jdse.estimation.switching.misfit import SPIKE, Misfit
+
+# A hypothesis that trails by less than this is as good an explanation. One for a change that was
+# never accepted must be nearer, if it is to widen the intervals for good.
+_TIE, _NEAR_MISS = 9.0, 4.0
+# A new hypothesis may trail by more, since its evidence is yet to come.
+_EARLY_ALLOWANCE = 14.0
+_HYSTERESIS = 2.0
+# Loads and set points do jump. So with less evidence than this from meters, a change must explain
+# more than one jump. If it explains just one it can only tie, and its penalty needs no margin.
+_LEAST_READ, _ONE_JUMP, _PENALTY_MARGIN = 8.0, 36.0, 10.0
+_LONGEST_RUN, _SAME = 8, 1e-6
+# With this share of a tied state's squared distance in the variance, a 95 % interval reaches it.
+_COVER = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """It runs for a few frames with a filter of its own. If it is then tied, it stays dormant.
+
+    Attributes:
+        penalty: -2 log of its prior odds. It is negative for one that withdraws events.
+        margin: The `log_odds` that it needs to be accepted.
+        state: None while it is dormant.
+        own, against: Its misfit, and that of the hypothesis in force, since it began to run.
+        evidence: Twice its log-likelihood ratio to the hypothesis in force.
+        spread: The squares of its latest differences in |V| and in angle.
+    """
+
+    withdraws: tuple[Event, ...]
+    adds: tuple[Event, ...]
+    penalty: float
+    state: FilterState | None = None
+    margin: float = 0.0
+    own: Misfit = field(default_factory=Misfit.blank)
+    against: Misfit = field(default_factory=Misfit.blank)
+    evidence: float = 0.0
+    spread: Float[np.ndarray, "buses 2"] = field(default_factory=lambda: np.zeros((0, 2)))
+
+    @property
+    def log_odds(self) -> float:
+        """Twice the logarithm of its posterior odds against the hypothesis in force."""
+        return self.evidence - self.penalty
+
+    @property
+    def is_tied(self) -> bool:
+        return self.is_near(0)
+
+    @property
+    def stays(self) -> bool:
+        """Whether it is near enough to be kept dormant."""
+        return self.is_tied if self.withdraws else self.log_odds > -_NEAR_MISS
+
+    @property
+    def keys(self) -> set[tuple[str, int]]:
+        return {event.key for event in self.withdraws + self.adds}
+
+    @property
+    def is_equivalent(self) -> bool:
+        """Whether it gives the very states of the hypothesis in force."""
+        return bool(self.withdraws) and self.spread.max() < _SAME**2
+
+    def is_near(self, log_odds: float) -> bool:
+        return self.log_odds > log_odds - _TIE
+
+    def may_explain(self, buses: np.ndarray) -> bool:
+        """Whether it is dormant, and bears on these buses."""
+        bears = self.spread[buses].max(initial=0) > 0.1 * self.spread.max()
+        return self.state is None and bool(self.adds) and bears and not self.is_equivalent
+
+    def found(self, in_force: Found, told: np.ndarray) -> Found:
+        found = in_force | {event.key: event.before for event in reversed(self.withdraws)}
+        return differing(found | {event.key: event.value for event in self.adds}, told)
+
+    def updated(
+        self, own: Misfit, against: Misfit, metering: Metering, recurring: float, is_late: bool
+    ) -> "Hypothesis":
+        """After one more frame. It `is_late` if it starts after the change that it stands for."""
+        if is_late:
+            # Loads that jumped to hide the change jump back, which says nothing.
+            own = own._replace(surprise=against.surprise)
+        both = replace(self, own=self.own.plus(own), against=self.against.plus(against))
+        return both.rescored(metering, recurring)
+
+    def rescored(self, metering: Metering, recurring: float) -> "Hypothesis":
+        """With the evidence of its misfits: the meters' part, and the forecast's within limits."""
+        jumps = self.against.surprise - self.own.surprise
+        read = self.against.cost(metering, recurring) - self.own.cost(metering, recurring) - jumps
+        evidence = read + jumps
+        if abs(read) > SPIKE and evidence / read < 0.5:
+            evidence = read / 2  # Meters outvote the forecast.
+        elif self.penalty > 0 and read < _LEAST_READ and not self.withdraws:
+            most = max(self.penalty - 1, evidence - _ONE_JUMP)
+            evidence = min(evidence + _PENALTY_MARGIN * (jumps > _LEAST_READ), most)
+        return replace(self, evidence=evidence)
+
+    def reductions(self, recurring: float) -> np.ndarray:
+        """Of the cost at each meter, and last in the forecast."""
+        reductions = self.against.by_meter(recurring) - self.own.by_meter(recurring)
+        return np.r_[reductions, self.against.surprise - self.own.surprise]
+
+    def competes(self, other: "Hypothesis", recurring: float) -> bool:
+        """Whether both explain the same readings. If they do not, both may be true."""
+        if self.own.frames != other.own.frames:
+            return False
+        own, others = (np.maximum(each.reductions(recurring), 0) for each in (self, other))
+        return bool(self.keys & other.keys or np.minimum(own, others).sum() > 0.5 * own.sum())
+
+    def relative_to(self, accepted: "Hypothesis") -> "Hypothesis":
+        """The same hypothesis, once another is in force."""
+        withdraws = _without(accepted.adds, self.adds) + _without(
+            self.withdraws, accepted.withdraws
+        )
+        return replace(
+            self,
+            withdraws=withdraws,
+            adds=_without(accepted.withdraws, self.withdraws) + _without(self.adds, accepted.adds),
+            penalty=self.penalty - accepted.penalty,
+            evidence=self.evidence - accepted.evidence,
+            against=accepted.own,
+            margin=_HYSTERESIS,
+        )
+
+    def after_frame(self) -> "Hypothesis | None":
+        """Still running, dormant, or None if it is rejected."""
+        if not self.own.frames:
+            return self
+        if self.own.frames < _LONGEST_RUN and not self.is_equivalent:
+            return self if self.log_odds > -_TIE - _EARLY_ALLOWANCE / self.own.frames**2 else None
+        return self.suspended() if self.stays else None
+
+    def suspended(self) -> "Hypothesis":
+        return replace(self, state=None, own=Misfit.blank(), against=Misfit.blank())
+
+    def resumed(self, state: FilterState) -> "Hypothesis":
+        """Errors that last will give the same evidence again, which must not count twice."""
+        return replace(self, state=state, penalty=-self.log_odds, evidence=0.0, margin=2 * _TIE)
+
+
+def added_variance(hypotheses: Sequence[Hypothesis]) -> Float[np.ndarray, "buses 2"] | None:
+    """What the variances must grow by, for the intervals to reach the tied hypotheses' states."""
+    spreads = [hypothesis.spread for hypothesis in hypotheses if hypothesis.is_tied]
+    return _COVER * np.max(spreads, axis=0) if spreads else None
+
+
+def _without(events: tuple[Event, ...], others: tuple[Event, ...]) -> tuple[Event, ...]:
+    return tuple(event for event in events if event not in others)

@@ -1,0 +1,1 @@
+"""Ranking candidate changes by the reduction of χ² that a linear model predicts for each."""
