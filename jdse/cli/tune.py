@@ -137,12 +137,12 @@ def _summary(outcome: "Tuning") -> str:
     ]
     if score.start.diverged or score.tuned.diverged:
         measures.append(("diverged", str(score.start.diverged), str(score.tuned.diverged), ""))
-    idle = f" No effect within their bounds: {', '.join(outcome.no_effect)}."
+    no_effect = f" No effect within their bounds: {', '.join(outcome.no_effect)}."
     return "\n\n".join(
         [
             f"{outcome.filter} on {source['network']}, {data}",
             aligned(("key", "start", "tuned", "from", "to"), keys),
             aligned((f"{runs}, 95 % intervals", "start", "tuned", "change"), measures),
-            _VERDICTS[score.verdict] + (idle if outcome.no_effect else ""),
+            _VERDICTS[score.verdict] + (no_effect if outcome.no_effect else ""),
         ]
     )

@@ -103,7 +103,7 @@ def _observed(grid: Grid, recording: Recording) -> tuple[np.ndarray, np.ndarray,
             grid = grid.switchgear.grid_at(positions)
         read = channels(grid, recording.cut(frames))
         observability = Observability(
-            grid, read.meters, read.port_node, read.port_admittance, grid.idle
+            grid, read.meters, read.port_node, read.port_admittance, grid.zero_injection
         )
         present = np.isfinite(read.values)
         undetermined.append(by_bus(grid, observability.undetermined(present), False))

@@ -22,7 +22,7 @@ _POWER_STD = 0.45
 # How far a set point may lie from the saved one, in p.u., and each common factor, in its steps.
 _SET_POINT_STD, _START_STEPS = 0.05, (5.0, 5.0, 10.0, 40.0)
 # What is left of a usual node's power at a node with nothing connected.
-_IDLE_SHARE = 1e-4
+_ZERO_INJECTION_SHARE = 1e-4
 # No usual load is more than this share of its node's short-circuit power.
 SHORT_CIRCUIT_SHARE = 0.05
 
@@ -53,14 +53,14 @@ def node_inputs(grid: Grid, occupied: Bool[np.ndarray, " buses"] | None = None) 
     is_reference = references(grid) == np.arange(grid.nodes)
     first = np.select([is_reference, grid.role == Role.SLACK], ["va", "ra"], "p")
     quantity = np.c_[first, np.where(grid.role == Role.LOAD, "q", "v")]
-    idle = grid.idle if occupied is None else grid.idle & (by_node(grid, occupied) == 0)
-    power = np.where(idle, 0, by_node(grid, grid.drawn))
-    size = _power_sizes(grid, power, idle)[:, None]
+    zero_injection = grid.zero_injection & (occupied is None or by_node(grid, occupied) == 0)
+    power = np.where(zero_injection, 0, by_node(grid, grid.drawn))
+    size = _power_sizes(grid, power, zero_injection)[:, None]
 
     kinds = [*(quantity == each for each in ("p", "q", "v")), np.isin(quantity, ("va", "ra"))]
     values = power.real, power.imag, np.abs(grid.voltage), np.angle(grid.voltage)
     is_power = kinds[0] | kinds[1]
-    moves = is_power & ~idle[:, None]
+    moves = is_power & ~zero_injection[:, None]
     angle_std = np.where(quantity == "ra", _INFEED_STD, np.pi)
     angle_step = np.where(quantity == "ra", _INFEED_STEP, _ZERO_STEP)
     groups = [
@@ -98,7 +98,9 @@ def by_node(grid: Grid, of_buses: np.ndarray) -> np.ndarray:
     return total
 
 
-def _power_sizes(grid: Grid, power: Complex[np.ndarray, " nodes"], idle: np.ndarray) -> np.ndarray:
+def _power_sizes(
+    grid: Grid, power: Complex[np.ndarray, " nodes"], zero_injection: np.ndarray
+) -> np.ndarray:
     """The scale of each node's power, also where the network states none."""
     impedances = sparse.csr_array(abs(grid.admittance))
     impedances.data = 1 / impedances.data
@@ -108,7 +110,9 @@ def _power_sizes(grid: Grid, power: Complex[np.ndarray, " nodes"], idle: np.ndar
     bearable = SHORT_CIRCUIT_SHARE / np.maximum(distance, nearest)
 
     stated = np.maximum(np.abs(power), by_node(grid, np.abs(grid.drawn)))
-    is_stated = ~idle & (stated > 1e-5 * bearable)
+    is_stated = ~zero_injection & (stated > 1e-5 * bearable)
     typical = stated[is_stated & (grid.role != Role.SLACK)]
     usual = np.minimum(bearable, np.median(typical) if len(typical) else np.inf)
-    return np.where(is_stated, stated + 0.1 * usual, np.where(idle, _IDLE_SHARE, 1) * usual)
+    return np.where(
+        is_stated, stated + 0.1 * usual, np.where(zero_injection, _ZERO_INJECTION_SHARE, 1) * usual
+    )

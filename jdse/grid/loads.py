@@ -38,7 +38,7 @@ def load_model(grid: Grid) -> LoadModel:
     power = grid.voltage * np.conj(grid.admittance @ grid.voltage)
     size = power_sizes(grid)
 
-    start, passive = start_state(grid), grid.idle
+    start, passive = start_state(grid), grid.zero_injection
     doubt = np.where(passive, OWN_STEP * size, size)
     # A file's voltages, rounded or stale, can leave power at nodes said to have none. Either may
     # be right, so the doubt spans both.
@@ -72,5 +72,5 @@ def power_sizes(grid: Grid) -> Float[np.ndarray, " nodes"]:
 
     is_stated = ~grid.passive & (stated > 1e-5 * bearable) & (grid.role != Role.SLACK)
     usual = np.minimum(bearable, np.median(stated[is_stated]) if is_stated.any() else np.inf)
-    unstated = np.where(grid.idle, _PASSIVE_SHARE, 1) * usual
+    unstated = np.where(grid.zero_injection, _PASSIVE_SHARE, 1) * usual
     return np.where(is_stated, stated + 0.1 * usual, unstated)

@@ -65,7 +65,7 @@ class Grid:
         return len(self.voltage)
 
     @property
-    def idle(self) -> Bool[np.ndarray, " nodes"]:
+    def zero_injection(self) -> Bool[np.ndarray, " nodes"]:
         """The nodes whose P and Q are known to be 0."""
         return self.passive & (self.role == Role.LOAD)
 

@@ -23,7 +23,7 @@ class Observability:
     """For some meters on a grid.
 
     Args:
-        idle: The nodes that are known to draw no power.
+        zero_injection: The nodes that are known to draw no power.
         fixed_angles: Whether every slack's angle, and the phasor units' zero, count as known.
     """
 
@@ -33,12 +33,13 @@ class Observability:
         meters: Meters,
         port_node: np.ndarray,
         port_admittance: sparse.csr_array,
-        idle: Bool[np.ndarray, " nodes"],
+        zero_injection: Bool[np.ndarray, " nodes"],
         fixed_angles: bool = False,
     ) -> None:
         reference, self._nodes = references(grid), grid.nodes
         slacks = np.flatnonzero(grid.role == Role.SLACK) if fixed_angles else np.unique(reference)
-        known = Meters.at(("p", np.flatnonzero(idle)), ("q", np.flatnonzero(idle)), ("ra", slacks))
+        nodes = np.flatnonzero(zero_injection)
+        known = Meters.at(("p", nodes), ("q", nodes), ("ra", slacks))
         quantity, port = (np.r_[a, b] for a, b in zip(meters, known, strict=True))
         self._known, self._quantity = len(known.port), quantity
 

@@ -57,13 +57,13 @@ def choose(
     choices = [Choice(name, from_files.get(name, {}) | overrides) for name in names]
     for choice in choices:
         choice.resolved()
-    warn_of_idle_keys(overrides, [choice.filter for choice in choices])
+    warn_of_unused_keys(overrides, [choice.filter for choice in choices])
     return choices
 
 
-def warn_of_idle_keys(keys: Iterable[str], names: Sequence[str]) -> None:
-    if idle := [key for key in keys if not any(applies(key, name) for name in names)]:
-        warn(f"setting {', '.join(idle)} has no effect on {', '.join(names)}")
+def warn_of_unused_keys(keys: Iterable[str], names: Sequence[str]) -> None:
+    if unused := [key for key in keys if not any(applies(key, name) for name in names)]:
+        warn(f"setting {', '.join(unused)} has no effect on {', '.join(names)}")
 
 
 def _require_name(name: str, tuned: bool) -> None:
@@ -79,5 +79,5 @@ def _require_name(name: str, tuned: bool) -> None:
 def _checked_file(file: ParamsFile) -> ParamsFile:
     require_filter(file.filter, file.place)
     resolve(file.filter, file.params, file.place)
-    warn_of_idle_keys(file.params, [file.filter])
+    warn_of_unused_keys(file.params, [file.filter])
     return file

@@ -6,7 +6,7 @@ from functools import partial
 from jdse import limits
 from jdse.estimation.stored_grid import load_stored_grid
 from jdse.filters.catalog import PAPER_FILTERS
-from jdse.io.filter_choice import TUNED, choose, warn_of_idle_keys
+from jdse.io.filter_choice import TUNED, choose, warn_of_unused_keys
 from jdse.io.networks import NetworkSource
 from jdse.io.params import ParamsSource
 from jdse.io.scenario import ScenarioSource, load_scenario
@@ -50,7 +50,7 @@ def simulate(
     """
     choices = choose(filters, [*PAPER_FILTERS, "adaptive-ckmmc"], params, settings, tuned=True)
     points = sweep_points(sweep or {})
-    warn_of_idle_keys(points[0], [choice.filter for choice in choices])
+    warn_of_unused_keys(points[0], [choice.filter for choice in choices])
     limits.require_count(runs, "runs", most=limits.RUNS)
     plan, grid = load_scenario(scenario), load_stored_grid(network)
 

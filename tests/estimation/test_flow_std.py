@@ -74,7 +74,7 @@ def test_it_is_that_of_dense_least_squares(net, sound, float64):
     readings = readings[~rows_of(readings, "va")]
     result, _ = estimate(net, readings, "wls")
     grid, recording = load_inputs(net, readings)
-    read, idle = channels(grid, recording), np.flatnonzero(grid.idle)
+    read, zero_injection = channels(grid, recording), np.flatnonzero(grid.zero_injection)
     ends = np.flatnonzero(result.branch_flows()["i_ka"] > 0.01)
     voltage = result._fitted.stretches[0].voltage[0]
     state = np.r_[np.angle(voltage)[1:], np.abs(voltage)]
@@ -84,7 +84,7 @@ def test_it_is_that_of_dense_least_squares(net, sound, float64):
         measure = measurement_function(grid, Meters(np.array(quantity), np.array(port)))
         return np.asarray(jax.jit(jax.jacfwd(measure))(state))
 
-    empty = jacobian(np.repeat(["p", "q"], len(idle)), np.tile(idle, 2))
+    empty = jacobian(np.repeat(["p", "q"], len(zero_injection)), np.tile(zero_injection, 2))
     whitened = np.r_[jacobian(*read.meters) / np.sqrt(read.variance.T), empty / 1e-7]
     outputs = jacobian(["i"] * len(ends), grid.nodes + ends)
     expected = np.linalg.norm(outputs @ np.linalg.pinv(whitened), axis=1)

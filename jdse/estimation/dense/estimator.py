@@ -73,8 +73,9 @@ def fitted(problem: DenseProblem, name: str, followed: Track) -> Fitted:
     error[np.isnan(info.residual) & ~problem.outages] = np.nan
     sigmas = np.where(np.isfinite(std), error / std, info.residual)
     heard = (np.asarray(info.weight) > 0.5) | (np.abs(sigmas) <= FLAG_SIGMAS)
-    ports, idle = (read.port_node, read.port_admittance), grid.idle & (name == "adaptive-ckmmc")
-    observability = Observability(grid, read.meters, *ports, idle, fixed_angles=True)
+    ports = read.port_node, read.port_admittance
+    zero_injection = grid.zero_injection & (name == "adaptive-ckmmc")
+    observability = Observability(grid, read.meters, *ports, zero_injection, fixed_angles=True)
     sigmas, unknown = signed_by_meter(recording, read, sigmas), np.full(len(mean), np.nan)
     return Fitted(
         states=by_bus(grid, states, np.nan),

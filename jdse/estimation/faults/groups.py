@@ -39,10 +39,10 @@ class Groups:
     def __init__(self, grid: Grid, recording: Recording, std: Float[np.ndarray, " meters"]) -> None:
         std = std[None] / np.abs(recording.meters["scale"].to_numpy())
         read = channels(grid, replace(recording.cut(slice(1)), values=0 * std, std=std))
-        idle = np.flatnonzero(grid.idle)
-        rows = _jacobian(read, idle, grid.voltage)
+        zero_injection = np.flatnonzero(grid.zero_injection)
+        rows = _jacobian(read, zero_injection, grid.voltage)
         variance = np.where(np.isnan(read.values[0]), np.inf, read.variance[0])
-        std = np.sqrt(np.r_[variance, np.zeros(2 * len(idle))])
+        std = np.sqrt(np.r_[variance, np.zeros(2 * len(zero_injection))])
         length = np.sqrt(rows.multiply(rows).sum(axis=1))
         weighted = sparse.diags_array(1 / (np.maximum(std, length / _LONGEST_ROW) + 1e-30)) @ rows
 
@@ -101,13 +101,13 @@ def groups_at(
     return kept[2]
 
 
-def _jacobian(read: Channels, idle: np.ndarray, voltage: np.ndarray) -> sparse.csr_array:
+def _jacobian(read: Channels, zero_injection: np.ndarray, voltage: np.ndarray) -> sparse.csr_array:
     """Of the channels and then of the zero injections, by each node's log |V| and angle.
 
     No angle is held, so that turning them all stands for the phasor units' unknown zero.
     """
-    quantity = np.r_[read.meters.quantity, np.repeat(["p", "q"], len(idle))]
-    port = np.r_[read.meters.port, idle, idle]
+    quantity = np.r_[read.meters.quantity, np.repeat(["p", "q"], len(zero_injection))]
+    port = np.r_[read.meters.port, zero_injection, zero_injection]
     node, currents = read.port_node[port], read.port_admittance[port] @ sparse.diags_array(voltage)
     own, current = voltage[node], currents.sum(axis=1)
     power, inverse = own * current.conj(), current.conj() / (np.abs(current) ** 2 + 1e-18)

@@ -62,7 +62,9 @@ class Candidates:
         self.returns = ~is_step & (moves.value == switchgear.saved[moves.row])
         self.penalty[self.returns] = _RETURN
         self.impedance_penalty = _shared(_IMPEDANCE, statuses)
-        self.load_penalties = [_shared(each, grid.idle.sum()) for each in (_LOAD, _UNLISTED_LOAD)]
+        self.load_penalties = [
+            _shared(each, grid.zero_injection.sum()) for each in (_LOAD, _UNLISTED_LOAD)
+        ]
 
     def change(self, move: int, steps: float = 1) -> Change:
         value = self.moves.value[move] + (steps - 1) * self.direction[move]
