@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from benchmarks.simulated import Sample
 from benchmarks.timing import Contender, fastest, timed, with_blas_threads
 from jdse.filters.compiling import COMPILER_OPTIONS
-from jdse.grid.state import free_nodes
+from jdse.grid.dense.state import free_nodes
 from jdse.reference import Coefficients
 from jdse.runtime.devices import collect, over_tasks
 from jdse.simulation.events import scenario_meters

@@ -13,14 +13,14 @@ from benchmarks.sections.machine import cores
 from benchmarks.simulated import prepare, simulating
 from benchmarks.timing import Contender, Lap, race, timed, with_blas_threads
 from jdse.filters.settings import resolve
+from jdse.grid.dense.state import state_size
 from jdse.grid.network import Grid
-from jdse.grid.state import state_size
 from jdse.io.networks import load_grid
 from jdse.runtime.devices import computing
 from jdse.simulation.events import scenario_meters
 from jdse.simulation.scores import Tally
-from jdse.tuning.objective import Objective
-from jdse.tuning.trials import fresh_runs, simulated_trials
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.trials import fresh_runs, simulated_trials
 
 _FILTER = "ckmmc-ukf"
 _ABOUT = """\

@@ -8,11 +8,11 @@ import numpy as np
 
 from jdse.errors import InputError, kept_warnings, warn
 from jdse.estimation.caveats import caveats, dead_bus_messages
-from jdse.estimation.diagnosis import diagnose
 from jdse.estimation.filter_choice import SPARSE_FILTERS, choose_one
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings, warn_of_unused
 from jdse.estimation.result import Estimate
+from jdse.estimation.signs_and_units.diagnosis import diagnose
 from jdse.estimation.sparse.estimator import SparseEstimator
 from jdse.estimation.switching.wording import model_warnings
 from jdse.filters.settings import Settings
@@ -116,9 +116,9 @@ def fit(
             return follow(recording, elapsed_steps(recording.seconds), progress)
     # The dense filters take a while to import, and most runs have no use for them.
     from jdse.estimation.dense import estimator as dense
-    from jdse.estimation.dense import problem, tracking
+    from jdse.estimation.dense import model, tracking
 
-    posed = problem.DenseProblem.of(grid, recording, name)
+    posed = model.DenseModel.of(grid, recording, name)
     require_readings(recording, posed.channels.unused)
     followed = tracking.follow(posed, name, settings, smooth, machine, progress)
     return dense.fitted(posed, name, followed)

@@ -3,14 +3,13 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jdse.errors import InputError, kept_warnings, warn
 from jdse.estimation.caveats import caveats
-from jdse.estimation.dense.estimator import DenseEstimator
 from jdse.estimation.filter_choice import SPARSE_FILTERS, choose_one
 from jdse.estimation.history import History
 from jdse.estimation.loading import RECENT_INTERVALS, elapsed_steps, warn_of_unused
@@ -28,6 +27,9 @@ from jdse.io.stream_file import SavedStream, load_stream, save_stream
 from jdse.io.tables import TableSource
 from jdse.io.text import checked_path
 from jdse.runtime.devices import computing
+
+if TYPE_CHECKING:
+    from jdse.estimation.dense.estimator import DenseEstimator
 
 
 class Stream:
@@ -64,7 +66,9 @@ class Stream:
                     self._grid, self._name, self._settings, search=search
                 )
             else:
-                self._estimator = DenseEstimator(self._grid, self._name, self._settings)
+                from jdse.estimation.dense import estimator as dense  # Slow to import.
+
+                self._estimator = dense.DenseEstimator(self._grid, self._name, self._settings)
 
     def update(
         self, readings: pd.DataFrame, time: Any = None, *, positions: TableSource | None = None

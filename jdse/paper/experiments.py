@@ -15,7 +15,7 @@ from jdse.paper.optimizer_trials import OptimizerTrials, mean_ranks
 from jdse.paper.results import BY_KERNELS, COMPARED, Errors, Reproduction
 from jdse.paper.store import Record, Store
 from jdse.runtime.progress import Progress, silent
-from jdse.tuning import first_release
+from jdse.tuning.checkpoint import first_release
 
 # The filter behind each tuned one, and the settings that its tune leaves fixed.
 _TUNED: dict[str, tuple[str, Settings]] = {

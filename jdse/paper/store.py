@@ -15,7 +15,7 @@ import jax
 
 from jdse.errors import warn
 from jdse.io.output import check_outputs, make_folder, staged, write_json
-from jdse.tuning import first_release
+from jdse.tuning.checkpoint import first_release
 
 FORMAT = 1
 # Pieces of every version are named as the first release named them, so that any finds them all.

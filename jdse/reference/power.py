@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jdse.grid.dense.state import split_state
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
-from jdse.grid.state import split_state
 
 
 def power_readings(grid: Grid, meters: Meters) -> Callable[[np.ndarray], np.ndarray]:

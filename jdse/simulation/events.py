@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from jdse.errors import InputError, listed
-from jdse.grid.coordinates import with_scaled_power
+from jdse.grid.dense.coordinates import with_scaled_power
+from jdse.grid.dense.state import free_nodes, start_state, state_size
 from jdse.grid.meters import Meters, paper_meters
 from jdse.grid.network import DEAD, Grid, Role
-from jdse.grid.state import free_nodes, start_state, state_size
 from jdse.io.scenario import LoadChange, Scenario, Selection
 
 

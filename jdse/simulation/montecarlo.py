@@ -15,8 +15,8 @@ from jdse.filters.catalog import make_filter
 from jdse.filters.driver import Filter, run_filter
 from jdse.filters.settings import Settings, as_params
 from jdse.filters.types import Params
+from jdse.grid.dense.state import state_size
 from jdse.grid.network import Grid
-from jdse.grid.state import state_size
 from jdse.io.scenario import Scenario
 from jdse.runtime.devices import Machine, Program
 from jdse.runtime.effort import compiling_for

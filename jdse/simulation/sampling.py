@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jdse.filters.compiling import full_precision
-from jdse.grid.measurement import Measurement, measurement_function
+from jdse.grid.dense.measurement import Measurement, measurement_function
+from jdse.grid.dense.state import start_state
 from jdse.grid.network import Grid
-from jdse.grid.state import start_state
 from jdse.io.scenario import Component, Scenario
 from jdse.simulation.events import bad_data_effects, load_effects, scenario_meters
 

@@ -10,14 +10,14 @@ from jdse.filters.settings import Settings
 from jdse.runtime.devices import Machine
 from jdse.runtime.progress import Progress
 from jdse.tuning.budget import ADAM, Budget
+from jdse.tuning.checkpoint.journal import Journal
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.trials import Trials
 from jdse.tuning.history import History
-from jdse.tuning.journal import Journal
-from jdse.tuning.objective import Objective
 from jdse.tuning.result import Tuning
 from jdse.tuning.scoring import LEAST_EFFECT, compare, effects
 from jdse.tuning.searches import DESCENT_STRIDE, POLISH_STRIDE, descend, playoff, swarm
 from jdse.tuning.space import Bounds, Points, Space
-from jdse.tuning.trials import Trials
 
 
 @dataclass(frozen=True)

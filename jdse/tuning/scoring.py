@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jdse.simulation.scores import Tally, jackknife_margin
-from jdse.tuning.objective import Objective
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.trials import fresh_runs
 from jdse.tuning.space import Points, Space
-from jdse.tuning.trials import fresh_runs
 
 # A key has no effect if neither of its bounds changes the fitness by this share.
 LEAST_EFFECT = 1e-3

@@ -12,10 +12,10 @@ from jdse.filters.settings import is_width
 from jdse.optimize import OPTIMIZERS
 from jdse.optimize.draws import GENERATOR
 from jdse.tuning.budget import Budget
-from jdse.tuning.journal import Journal
-from jdse.tuning.objective import Objective
+from jdse.tuning.checkpoint.journal import Journal
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.trials import search_runs
 from jdse.tuning.space import Points, Space
-from jdse.tuning.trials import search_runs
 
 # Adam's first step, as a share of the bounds' width.
 DESCENT_STRIDE, POLISH_STRIDE = 0.08, 0.02

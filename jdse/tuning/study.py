@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.estimation.dense.problem import DenseProblem, is_small
+from jdse.estimation.dense.model import DenseModel, is_small
 from jdse.estimation.filter_choice import DEFAULT_FILTER, SPARSE_FILTERS
 from jdse.estimation.loading import load_inputs, require_readings, warn_of_unused
-from jdse.grid.state import state_size
+from jdse.grid.dense.state import state_size
 from jdse.io.filter_choice import choose
 from jdse.io.networks import NetworkSource, load_grid
 from jdse.io.params import ParamsSource
@@ -20,20 +20,20 @@ from jdse.runtime.devices import computing
 from jdse.runtime.progress import Progress, silent
 from jdse.simulation.montecarlo import Experiment
 from jdse.tuning.budget import Budget
-from jdse.tuning.holdout import holdout_trials
-from jdse.tuning.job import Job
-from jdse.tuning.journal import Journal
-from jdse.tuning.objective import Objective
-from jdse.tuning.result import Tuning
-from jdse.tuning.space import search_bounds
-from jdse.tuning.sparse_holdout import (
+from jdse.tuning.checkpoint.journal import Journal
+from jdse.tuning.fitness.holdout import holdout_trials
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.sparse_holdout import (
     SparseObjective,
     first_frames,
     sparse_trials,
     stretches_of,
     usual_folds,
 )
-from jdse.tuning.trials import simulated_trials
+from jdse.tuning.fitness.trials import simulated_trials
+from jdse.tuning.job import Job
+from jdse.tuning.result import Tuning
+from jdse.tuning.space import search_bounds
 
 _NO_OPTIONS = ReadOptions()
 
@@ -122,11 +122,11 @@ def tune(
             budget = Budget.plan(optimizer, state_size(grid), of_recording=True, **counts)
             trials = sparse_trials(grid, recording, stretches, start, budget, seed)
         else:
-            problem = DenseProblem.of(grid, recording, name)
-            require_readings(recording, problem.channels.unused)
-            warn_of_unused(recording, problem.channels.unused)
+            model = DenseModel.of(grid, recording, name)
+            require_readings(recording, model.channels.unused)
+            warn_of_unused(recording, model.channels.unused)
             budget = Budget.plan(optimizer, state_size(grid), of_recording=True, **counts)
-            trials = holdout_trials(problem, name, start, budget, steps, seed)
+            trials = holdout_trials(model, name, start, budget, steps, seed)
 
         searched = search_bounds(name, trials.assumed | start, settings or {}, bounds or {})
         start |= {key: trials.assumed[key] for key in searched if key not in start}

@@ -16,7 +16,7 @@ from jdse.runtime.progress import Progress
 from jdse.runtime.results import stored_result
 from jdse.simulation.events import scenario_meters
 from jdse.simulation.montecarlo import Experiment
-from jdse.tuning.inputs import SimulatedInputs
+from jdse.tuning.checkpoint.inputs import SimulatedInputs
 
 # `make tunings` writes these files, with these budgets and seed.
 SHIPPED = Path(__file__).parent / "shipped"

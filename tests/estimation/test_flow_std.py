@@ -6,9 +6,9 @@ import pytest
 from jdse.errors import InputError
 from jdse.estimation.loading import load_inputs
 from jdse.grid.channels import channels
-from jdse.grid.measurement import measurement_function
+from jdse.grid.dense.measurement import measurement_function
+from jdse.grid.dense.state import start_state
 from jdse.grid.meters import Meters
-from jdse.grid.state import start_state
 from jdse.io.example import Change, make_day
 from jdse.io.networks import load_grid
 from tests.estimation.tools import METER, estimate, frame_of, rows_of, without

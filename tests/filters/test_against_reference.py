@@ -7,9 +7,9 @@ import pytest
 
 import jdse
 from jdse import reference
-from jdse.grid.measurement import measurement_function
+from jdse.grid.dense.measurement import measurement_function
+from jdse.grid.dense.state import split_state, start_state
 from jdse.grid.meters import Meters, paper_meters
-from jdse.grid.state import split_state, start_state
 from jdse.io.networks import load_grid
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -3,10 +3,10 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from jdse.grid.measurement import measurement_function
+from jdse.grid.dense.measurement import measurement_function
+from jdse.grid.dense.state import start_state
+from jdse.grid.dense.trig import sine
 from jdse.grid.meters import Meters, paper_meters
-from jdse.grid.state import start_state
-from jdse.grid.trig import sine
 from jdse.io.example import example_network
 from jdse.io.networks import load_grid
 from jdse.reference import power_readings

@@ -10,8 +10,8 @@ from jdse.errors import InputError
 from jdse.filters.settings import DEFAULTS
 from jdse.io.filter_choice import Choice
 from jdse.tuning import tune
-from jdse.tuning.journal import Journal
-from jdse.tuning.objective import Objective
+from jdse.tuning.checkpoint.journal import Journal
+from jdse.tuning.fitness.objective import Objective
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 
 UKF = Choice("ukf", {})

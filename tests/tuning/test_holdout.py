@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from jdse.errors import InputError
-from jdse.estimation.dense.problem import DenseProblem
+from jdse.estimation.dense.model import DenseModel
 from jdse.estimation.loading import load_inputs
 from jdse.filters.driver import run_filter
-from jdse.grid.state import split_state
+from jdse.grid.dense.state import split_state
 from jdse.io.example import example_network, make_recording
 from jdse.runtime.devices import computing
 from jdse.tuning import tune
-from jdse.tuning.holdout import CAP, capped, deal_folds
+from jdse.tuning.fitness.holdout import CAP, capped, deal_folds
 
 FILTER = "adaptive-ckmmc"
 # Kernels this wide reject no bad data.
@@ -61,7 +61,7 @@ def test_tuning_without_truth_recovers_from_poor_parameters(net, recording):
         return np.sqrt(np.mean((by_bus.reshape(-1, 2) - truth) ** 2, axis=0))
 
     with computing():
-        problem = DenseProblem.of(*load_inputs(net, recording.readings), FILTER)
+        problem = DenseModel.of(*load_inputs(net, recording.readings), FILTER)
         tuned, poor = true_errors(tuning.params), true_errors(tuning.start)
     assert (tuned < poor).all()
     assert tuned[1] < 0.75 * poor[1]

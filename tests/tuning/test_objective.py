@@ -16,11 +16,11 @@ from jdse.runtime.devices import computing, over_tasks
 from jdse.runtime.progress import silent
 from jdse.simulation.montecarlo import Experiment
 from jdse.tuning.budget import Budget
-from jdse.tuning.inputs import SimulatedInputs
+from jdse.tuning.checkpoint.inputs import SimulatedInputs
+from jdse.tuning.checkpoint.journal import Journal
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.trials import Trials, search_runs, simulated_trials
 from jdse.tuning.job import Job
-from jdse.tuning.journal import Journal
-from jdse.tuning.objective import Objective
-from jdse.tuning.trials import Trials, search_runs, simulated_trials
 
 BOUNDS = {"sigma1": (1.0, 1000.0), "beta": (0.0, 4.0)}
 INPUTS = SimulatedInputs(GRID := load_grid("ieee14"), paper_meters(GRID), load_scenario(1))

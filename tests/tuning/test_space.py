@@ -5,8 +5,8 @@ import pytest
 from jdse.errors import InputError
 from jdse.filters.settings import as_params, resolve
 from jdse.tuning.budget import Budget
+from jdse.tuning.fitness.trials import with_values
 from jdse.tuning.space import Space, search_bounds
-from jdse.tuning.trials import with_values
 
 
 def searched(name, settings=None, bounds=None):

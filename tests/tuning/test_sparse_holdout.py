@@ -6,7 +6,7 @@ import pytest
 
 import jdse
 from jdse.errors import InputError
-from jdse.estimation.dense import problem
+from jdse.estimation.dense import model
 from jdse.io.example import Change, example_network, make_day
 from jdse.tuning import sparse_holdout, tune
 from tests.estimation.tools import estimate, rmse
@@ -54,7 +54,7 @@ def test_positions_choose_the_filter_and_count_wherever_they_stand(net, day):
 
 
 def test_a_grid_too_large_for_a_dense_filter_chooses_it_too(net, day, monkeypatch):
-    monkeypatch.setattr(problem, "_LONGEST_FRAME", 0)
+    monkeypatch.setattr(model, "_LONGEST_FRAME", 0)
     assert tune(net, readings=day.readings, steps=4, **TINY).filter == FILTER
     with pytest.raises(InputError, match=r"s a frame .* use sparse-ckmmc"):
         tune(net, "ckmmc-ukf", readings=day.readings)

@@ -10,17 +10,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jdse.errors import ComputationError
-from jdse.estimation.dense.problem import DenseProblem, grid_filter, require_small
+from jdse.estimation.dense.model import DenseModel, grid_filter, require_small
 from jdse.estimation.dense.tracking import advance
 from jdse.estimation.fitted import FLAG_SIGMAS, Fitted, Stretch, by_bus, signed_by_meter, yardsticks
 from jdse.filters.driver import Track
 from jdse.filters.settings import Settings
-from jdse.grid.measurement import measurement_function
+from jdse.grid.dense.measurement import measurement_function
+from jdse.grid.dense.state import split_state
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
 from jdse.grid.observability import Observability
 from jdse.grid.recording import Recording
-from jdse.grid.state import split_state
 from jdse.io.stream_file import arrays_of, restored
 
 # Room is made for this many times the meters seen, so that a few more do not recompile.
@@ -36,14 +36,14 @@ class DenseEstimator:
         self.told = grid.positions
 
     def update(self, recording: Recording, elapsed: Float[np.ndarray, " frames"]) -> Fitted:
-        read = DenseProblem.of(self._grid, recording, self._name).channels
+        read = DenseModel.of(self._grid, recording, self._name).channels
         count = len(read.meters.port)
         room = self._room if count <= self._room else int(_HEADROOM * count)
-        problem = DenseProblem(self._grid, recording, read.padded(room), any_meters=True)
-        filter = replace(self._filter, measure=problem.measure)  # type: ignore[type-var]
-        frames = problem.readings_for(self._name, elapsed)
+        model = DenseModel(self._grid, recording, read.padded(room), any_meters=True)
+        filter = replace(self._filter, measure=model.measure)  # type: ignore[type-var]
+        frames = model.readings_for(self._name, elapsed)
         state, (followed, _) = advance(filter, self._params, self._state, frames, False)
-        result = fitted(problem, self._name, jax.device_get(followed))
+        result = fitted(model, self._name, jax.device_get(followed))
         self._state, self._room = state, room
         return result
 
@@ -56,12 +56,9 @@ class DenseEstimator:
         self._state = restored(self._state, arrays)
 
 
-def fitted(problem: DenseProblem, name: str, followed: Track) -> Fitted:
+def fitted(model: DenseModel, name: str, followed: Track) -> Fitted:
     """These filters have no normalised residual, so they flag by the plain one."""
-    (grid, recording, read), info = (
-        (problem.grid, problem.recording, problem.channels),
-        followed.info,
-    )
+    grid, recording, read, info = model.grid, model.recording, model.channels, followed.info
     mean = np.asarray(followed.mean)
     if not np.isfinite(mean.sum(axis=1)).any():
         raise ComputationError(f"{name} diverged at once; run jdse check on the readings")
@@ -70,16 +67,16 @@ def fitted(problem: DenseProblem, name: str, followed: Track) -> Fitted:
 
     error, std = read.values - read.read_at(magnitude, angle), yardsticks(read)
     # A frame that could not be fitted says nothing against its readings.
-    error[np.isnan(info.residual) & ~problem.outages] = np.nan
+    error[np.isnan(info.residual) & ~model.outages] = np.nan
     sigmas = np.where(np.isfinite(std), error / std, info.residual)
-    heard = (np.asarray(info.weight) > 0.5) | (np.abs(sigmas) <= FLAG_SIGMAS)
+    accepted = (np.asarray(info.weight) > 0.5) | (np.abs(sigmas) <= FLAG_SIGMAS)
     ports = read.port_node, read.port_admittance
     zero_injection = grid.zero_injection & (name == "adaptive-ckmmc")
     observability = Observability(grid, read.meters, *ports, zero_injection, fixed_angles=True)
     sigmas, unknown = signed_by_meter(recording, read, sigmas), np.full(len(mean), np.nan)
     return Fitted(
         states=by_bus(grid, states, np.nan),
-        undetermined=by_bus(grid, observability.undetermined(heard), False),
+        undetermined=by_bus(grid, observability.undetermined(accepted), False),
         expected=recording.values - read.by_meter(error),
         sigmas=sigmas,
         normalised=np.full_like(sigmas, np.nan),

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jdse.estimation.dense.problem import DenseProblem
+from jdse.estimation.dense.model import DenseModel
 from jdse.filters.driver import Filter, Track, run_filter, track
 from jdse.filters.settings import Settings
 from jdse.filters.smoother import smooth
@@ -23,7 +23,7 @@ _COPIES_WHEN_SMOOTHING = 3
 
 
 def follow(
-    problem: DenseProblem,
+    model: DenseModel,
     name: str,
     settings: Settings,
     smoothed: bool,
@@ -31,8 +31,8 @@ def follow(
     progress: Progress,
 ) -> Track:
     """Each frame's estimate. Covariances are kept only to smooth."""
-    filter, params, state = problem.setup(name, settings)
-    readings = problem.readings_for(name)
+    filter, params, state = model.setup(name, settings)
+    readings = model.readings_for(name)
     frames, meters = readings.value.shape
     if smoothed:
         history = frames * sum(leaf.nbytes for leaf in jax.tree.leaves(state))

@@ -7,26 +7,35 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jdse.errors import listed
+from jdse.estimation.signs_and_units.corrections import (
+    Correction,
+    corrections_of,
+    kinds_of,
+    scale_corrections,
+    shunt_correction,
+)
 from jdse.grid.network import Grid
-from jdse.grid.recording import Recording, meter_names
-from jdse.grid.slips import Slip, kinds_of, shunt_slip, slips_of, slips_of_scale
+from jdse.grid.recording import Recording, meter_names, whole_turns
 
 # Above this share of rejected readings, something other than stray outliers is at work.
 _LARGE_SHARE, _LARGE_SHARE_OF_A_KIND = 0.15, 0.5
 # The readings whose sign seldom differs from the solved case's.
 _ONE_WAY = {("p", "bus"), ("q", "bus"), ("p", "load"), ("p", "sgen"), ("p", "gen"), ("va", "bus")}
 # Real powers may be this many times more or less than the solved case's.
-_SWING = 5
+_LOAD_RANGE = 5
 _LIGHTEST_LOAD = 0.02
 _USUAL_ACCURACY = 0.01
 _MANY = 5
 
 
 class Mistake(NamedTuple):
-    """A slip in some meters. A `presumed` one stands unless other readings contradict it."""
+    """Some meters that need one correction.
+
+    A `presumed` one stands unless other readings contradict it.
+    """
 
     meters: Int[np.ndarray, " meters"]
-    slip: Slip
+    correction: Correction
     presumed: bool = True
 
 
@@ -34,11 +43,11 @@ def messages_of(recording: Recording, mistakes: list[Mistake]) -> list[str]:
     causes = np.full(len(recording.meters), None)
     quantity = recording.meters["measurement_type"].to_numpy()
     widespread = {quantity[each.meters[0]] for each in mistakes if len(each.meters) >= _MANY}
-    for meters, slip, _ in mistakes:
-        # With many meters of its quantity wrong, the fit is no witness against a single one's sign.
-        is_lone_flip = len(meters) == 1 and np.all(slip.factor == -1)
+    for meters, correction, _ in mistakes:
+        # With many meters of its quantity wrong, the fit cannot check a single one's sign.
+        is_lone_flip = len(meters) == 1 and np.all(correction.factor == -1)
         if not (is_lone_flip and quantity[meters[0]] in widespread):
-            causes[meters] = slip.cause
+            causes[meters] = correction.cause
     return [
         f"{recording.source}: the readings of {listed(dict.fromkeys(meter_names(meters)))} "
         f"fit only with {cause}"
@@ -52,10 +61,10 @@ def corrected(recording: Recording, mistakes: list[Mistake]) -> Recording:
     for meters, (_, factor, offset), _ in mistakes:
         values[:, meters] = factor * values[:, meters] + offset
         usual = _USUAL_ACCURACY * np.nansum(np.abs(values[:, meters]))
-        rivals = std[:, meters], std[:, meters] * np.abs(factor)
-        sizes = [np.nansum(rival) for rival in rivals]
+        choices = std[:, meters], std[:, meters] * np.abs(factor)
+        sizes = [np.nansum(choice) for choice in choices]
         is_larger_nearer = sizes[0] * sizes[1] < usual**2
-        std[:, meters] = rivals[int(is_larger_nearer == (sizes[1] > sizes[0]))]
+        std[:, meters] = choices[int(is_larger_nearer == (sizes[1] > sizes[0]))]
     return replace(recording, values=values, std=std)
 
 
@@ -71,18 +80,21 @@ def suspected_of_kinds(
     """
     kinds, typical = kinds_of(recording.meters), median(recording.values)
     ratios = {kind: _ratios(typical[columns], solved[columns]) for kind, columns in kinds.items()}
-    slips = {kind: slips_of_scale(*kind, grid.base_mva) for kind in kinds}
+    corrections = {kind: scale_corrections(*kind, grid.base_mva) for kind in kinds}
     found: dict[tuple[str, str], Mistake] = {}
     for kind, ratio in ratios.items():
-        for slip in slips[kind] if kind[0] not in ("v", "ia") and len(ratio) > 1 else ():
-            if np.mean(_is_usual(slip.factor * ratio) & ~_is_usual(ratio)) >= 0.8:
-                found[kind] = Mistake(kinds[kind], slip, _is_unheard_of(kind, float(slip.factor)))
+        if kind[0] in ("v", "ia") or len(ratio) < 2:
+            continue
+        for correction in corrections[kind]:
+            if np.mean(_is_usual(correction.factor * ratio) & ~_is_usual(ratio)) >= 0.8:
+                presumed = _is_implausible(kind, float(correction.factor))
+                found[kind] = Mistake(kinds[kind], correction, presumed)
 
     # Reactive flows stray from the solved case, so their size or the others' unit must tell.
-    units = {each.slip.factor for kind, each in found.items() if kind[0] in ("p", "q")} - {-1}
+    units = {each.correction.factor for kind, each in found.items() if kind[0] in ("p", "q")} - {-1}
     for kind in [kind for kind in kinds if kind[0] in ("p", "q") and kind not in found]:
         size = np.median(np.abs(ratios[kind])) if len(ratios[kind]) > 1 else 1
-        scales = [slip for slip in slips[kind] if slip.factor > 0]
+        scales = [correction for correction in corrections[kind] if correction.factor > 0]
         ranks = [(s.factor not in units, abs(np.log(s.factor * size + 1e-30))) for s in scales]
         nearest = scales[ranks.index(min(ranks))]
         is_nearer = (nearest.factor * size**2 < 1) == (nearest.factor > 1)
@@ -106,7 +118,7 @@ def _lone_angles(
         return []
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = typical[columns] / solved[columns]
-    _, radians = slips_of_scale("va", "bus", 1)
+    _, radians = scale_corrections("va", "bus", 1)
     odd = columns[_is_usual(radians.factor * ratio) & ~_is_usual(ratio)]
     return [Mistake(odd, radians, presumed=False)] if len(odd) else []
 
@@ -119,10 +131,10 @@ def _ratios(typical: np.ndarray, solved: np.ndarray) -> np.ndarray:
 
 
 def _is_usual(ratio: np.ndarray | float) -> np.ndarray:
-    return np.logical_and(ratio > 1 / _SWING, ratio < _SWING)
+    return np.logical_and(ratio > 1 / _LOAD_RANGE, ratio < _LOAD_RANGE)
 
 
-def _is_unheard_of(kind: tuple[str, str], factor: float) -> bool:
+def _is_implausible(kind: tuple[str, str], factor: float) -> bool:
     """Flows do turn round, and on a small base per unit looks like a light load."""
     if factor < 0:
         return kind in _ONE_WAY
@@ -133,15 +145,15 @@ def _with_shunts(
     grid: Grid, recording: Recording, quantity: str, columns: np.ndarray, normalised: np.ndarray
 ) -> Mistake | None:
     """If the residuals at buses with shunts lean the way that these would push them."""
-    slip = shunt_slip(grid, recording.meters.iloc[columns], quantity)
-    offset = np.asarray(slip.offset)
+    correction = shunt_correction(grid, recording.meters.iloc[columns], quantity)
+    offset = np.asarray(correction.offset)
     matters = np.abs(offset) > 2 * median(recording.std[:, columns])
     columns, offset = columns[matters], offset[matters]
     push = -np.sign(offset * recording.meters["scale"].to_numpy()[columns])
     lean = np.nansum(np.clip(median(normalised[:, columns]), -10, 10) * push)
     if lean <= 3 * np.sqrt(len(columns)):
         return None
-    return Mistake(columns, slip._replace(offset=offset), presumed=False)
+    return Mistake(columns, correction._replace(offset=offset), presumed=False)
 
 
 def mistakes_of_meters(
@@ -151,7 +163,7 @@ def mistakes_of_meters(
     expected: Float[np.ndarray, "frames meters"],
     rejected: Bool[np.ndarray, "frames meters"],
 ) -> list[Mistake]:
-    """Single meters that a slip brings to what a robust fit expected of them."""
+    """Single meters that a correction brings to what a robust fit expected of them."""
     read, found = np.isfinite(recording.values), []
     mostly_rejected = 2 * np.sum(rejected & read, axis=0) > read.sum(axis=0)
     for (quantity, place), columns in kinds_of(recording.meters).items():
@@ -161,34 +173,40 @@ def mistakes_of_meters(
             continue
         fitted = expected[:, columns]
         fitted = np.where((quantity == "v") | np.isnan(fitted), solved[columns], fitted)
-        slips = slips_of(grid, recording.meters.iloc[columns], quantity, place)
+        corrections = corrections_of(grid, recording.meters.iloc[columns], quantity, place)
         value, std = recording.values[:, columns], recording.std[:, columns]
-        best, fit = _fitting_slips(slips, value, std, fitted, wraps=quantity == "ia")
+        best, fit = _best_corrections(corrections, value, std, fitted, wraps=quantity == "ia")
         for number in np.unique(best[fit]):
-            some, (cause, *parts) = fit & (best == number), slips[number]
+            some, (cause, *parts) = fit & (best == number), corrections[number]
             factor, offset = (np.broadcast_to(part, len(columns))[some] for part in parts)
-            found.append(Mistake(columns[some], Slip(cause, factor, offset)))
+            found.append(Mistake(columns[some], Correction(cause, factor, offset)))
     return found
 
 
-def _fitting_slips(
-    slips: list[Slip], value: np.ndarray, std: np.ndarray, fitted: np.ndarray, wraps: bool
+def _best_corrections(
+    corrections: list[Correction],
+    value: np.ndarray,
+    std: np.ndarray,
+    fitted: np.ndarray,
+    wraps: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each meter's best slip, and whether that explains its readings."""
+    """Each meter's best correction, and whether that explains its readings."""
 
     def miss(corrected: np.ndarray) -> np.ndarray:
         error = corrected - fitted
-        return median(np.abs((error + np.pi) % (2 * np.pi) - np.pi if wraps else error))
+        return median(np.abs(error - whole_turns(error) if wraps else error))
 
     size, as_given = median(np.where(np.isnan(value), np.nan, np.abs(fitted))), miss(value)
     noise, misses, fits = median(std), [], []
-    for slip in slips:
-        misses.append(np.nan_to_num(miss(slip.factor * value + slip.offset), nan=np.inf))
+    for correction in corrections:
+        misses.append(
+            np.nan_to_num(miss(correction.factor * value + correction.offset), nan=np.inf)
+        )
         # A true value near zero fits any reading once that is scaled down.
-        stands_out = (size > 2 * noise * np.minimum(np.abs(slip.factor), 1)) & (
+        stands_out = (size > 2 * noise * np.minimum(np.abs(correction.factor), 1)) & (
             misses[-1] < 0.3 * size
         )
-        fits.append((stands_out | np.any(slip.offset)) & (misses[-1] < 0.3 * as_given))
+        fits.append((stands_out | np.any(correction.offset)) & (misses[-1] < 0.3 * as_given))
     best = np.argmin(misses, axis=0)
     return best, np.take_along_axis(np.array(fits), best[None], axis=0)[0]
 

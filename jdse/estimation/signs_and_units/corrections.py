@@ -23,10 +23,10 @@ _SHUNT = (
     "and wards' impedances"
 )
 # On a base nearer to 1 MVA, per unit is too like MW to be told from it.
-_TELLING_BASE = 3
+_LEAST_DISTINCT_BASE = 3
 
 
-class Slip(NamedTuple):
+class Correction(NamedTuple):
     """The values times `factor` plus `offset` would be right. Both may differ by meter."""
 
     cause: str
@@ -41,15 +41,15 @@ def kinds_of(meters: pd.DataFrame) -> dict[tuple[str, str], np.ndarray]:
     return meters.groupby([meters["measurement_type"], place]).indices
 
 
-def slips_of_scale(quantity: str, place: str, base_mva: float) -> list[Slip]:
+def scale_corrections(quantity: str, place: str, base_mva: float) -> list[Correction]:
     """Those that are the same for every meter of a kind."""
-    slips = [_unit(*unit) for unit in _UNITS[quantity]]
-    if quantity in ("p", "q") and not 1 / _TELLING_BASE < base_mva < _TELLING_BASE:
+    corrections = [_unit(*unit) for unit in _UNITS[quantity]]
+    if quantity in ("p", "q") and not 1 / _LEAST_DISTINCT_BASE < base_mva < _LEAST_DISTINCT_BASE:
         wanted = "MW" if quantity == "p" else "Mvar"
         cause = _unit(base_mva, "per unit", wanted).cause
-        slips.append(Slip(f"{cause}; give them the unit pu", base_mva))
+        corrections.append(Correction(f"{cause}; give them the unit pu", base_mva))
     if quantity in ("v", "i"):
-        return slips
+        return corrections
     if quantity in ("va", "ia"):
         rule = "an angle must be negative where it lags the slack"
     elif place == "branch":
@@ -57,33 +57,38 @@ def slips_of_scale(quantity: str, place: str, base_mva: float) -> list[Slip]:
     else:
         sense = "consumption" if direction(place) < 0 else "generation"
         rule = f"{place} power must be positive for {sense}"
-    return [Slip(f"the sign flipped: {rule}", -1.0), *slips]
+    return [Correction(f"the sign flipped: {rule}", -1.0), *corrections]
 
 
-def slips_of(grid: Grid, meters: pd.DataFrame, quantity: str, place: str) -> list[Slip]:
+def corrections_of(grid: Grid, meters: pd.DataFrame, quantity: str, place: str) -> list[Correction]:
     """All that these meters of one kind may have. NaN marks a meter that cannot have one."""
-    slips, wiring = slips_of_scale(quantity, place, grid.base_mva), wiring_of(grid)
+    corrections, wiring = scale_corrections(quantity, place, grid.base_mva), wiring_of(grid)
     node = wiring.sites.node[wiring.places_of(meters)]
     if quantity == "v":
         kv = grid.buses.groupby("node")["base_kv"].first().reindex(node).to_numpy()
         kv = np.where(kv > 0, kv, np.nan)
-        return [_unit(1 / kv, "kV", "p.u."), _unit(1e-3 / kv, "V", "p.u."), *slips]
+        return [_unit(1 / kv, "kV", "p.u."), _unit(1e-3 / kv, "V", "p.u."), *corrections]
     if quantity in ("p", "q") and place == "bus":
-        return [*slips, shunt_slip(grid, meters, quantity)]
+        return [*corrections, shunt_correction(grid, meters, quantity)]
     if quantity == "ia":
-        return [*slips, Slip("the current reversed: its angle is 180° out", offset=np.pi)]
-    return slips
+        return [
+            *corrections,
+            Correction("the current reversed: its angle is 180° out", offset=np.pi),
+        ]
+    return corrections
 
 
-def shunt_slip(grid: Grid, meters: pd.DataFrame, quantity: str) -> Slip:
+def shunt_correction(grid: Grid, meters: pd.DataFrame, quantity: str) -> Correction:
     """For meters of power at buses."""
     shunt = np.zeros(len(grid.buses), complex)
     host = grid.buses.index.get_indexer(grid.appliances["bus"])
     np.add.at(shunt, host, grid.appliances["admittance"].to_numpy(complex))
     drawn = (shunt.conj() * np.abs(grid.voltage[grid.buses["node"]]) ** 2)[meters["row"]]
     offset = drawn.real if quantity == "p" else drawn.imag
-    return Slip(_SHUNT, offset=np.where(offset != 0, offset, np.nan))
+    return Correction(_SHUNT, offset=np.where(offset != 0, offset, np.nan))
 
 
-def _unit(factor: np.ndarray | float, given: str, wanted: str) -> Slip:
-    return Slip(f"another unit: the values look like {given}, where {wanted} is expected", factor)
+def _unit(factor: np.ndarray | float, given: str, wanted: str) -> Correction:
+    return Correction(
+        f"another unit: the values look like {given}, where {wanted} is expected", factor
+    )

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jdse.grid.measurement import Measurement, measurement_function
+from jdse.grid.dense.measurement import Measurement, measurement_function
+from jdse.grid.dense.state import free_nodes
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
-from jdse.grid.state import free_nodes
 
 _MOST_ITERATIONS = 30
 

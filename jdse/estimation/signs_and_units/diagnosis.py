@@ -7,10 +7,7 @@ import numpy as np
 
 from jdse.estimation.filter_choice import DEFAULT_FILTER
 from jdse.estimation.fitted import FLAG_SIGMAS, Fitted
-from jdse.estimation.sparse.runner import Runner
-from jdse.filters.settings import resolve
-from jdse.grid.channels import channels
-from jdse.grid.mistakes import (
+from jdse.estimation.signs_and_units.mistakes import (
     Mistake,
     corrected,
     large_shares,
@@ -19,6 +16,9 @@ from jdse.grid.mistakes import (
     mistakes_of_meters,
     suspected_of_kinds,
 )
+from jdse.estimation.sparse.runner import Runner
+from jdse.filters.settings import resolve
+from jdse.grid.channels import channels
 from jdse.grid.network import Grid
 from jdse.grid.recording import APPLIANCE_TYPES, Recording
 
@@ -31,21 +31,21 @@ _CLEARLY_FEWER = 0.8
 
 
 def diagnose(grid: Grid, recording: Recording, name: str, fitted: Fitted) -> list[str]:
-    """Warnings after a filter's run. One that wrong readings can mislead gets a second opinion."""
+    """Warnings after a filter's run. If wrong readings can mislead it, a sample is refitted."""
     sample = _Sample(grid, recording)
     frames = slice(None, None, -(-len(fitted) // _frame_count(recording, *_SURVEY)))
     survey, sigmas = recording.cut(frames), fitted.sigmas[frames]
     suspected = suspected_of_kinds(grid, survey, sample.solved, fitted.normalised[frames])
-    doubtful = sample.doubtful(survey, fitted.flagged[frames], sigmas)
-    found = mistakes_of_meters(grid, survey, sample.solved, fitted.expected[frames], doubtful)
+    outlying = sample.outlying(survey, fitted.flagged[frames], sigmas)
+    found = mistakes_of_meters(grid, survey, sample.solved, fitted.expected[frames], outlying)
     shares = large_shares(survey, sample.rejected(survey, fitted.flagged[frames], sigmas))
 
     if name != DEFAULT_FILTER:
         is_suspect = suspected or found or shares or _misfits(sigmas)
         return (sample.warnings() or shares) if is_suspect else []
     is_worth_trying = _misfits(sigmas) or any(mistake.presumed for mistake in suspected)
-    if is_worth_trying and (borne_out := sample.borne_out(suspected)):
-        return sample.warnings_after(borne_out)
+    if is_worth_trying and (confirmed := sample.confirmed(suspected)):
+        return sample.warnings_after(confirmed)
     return messages_of(recording, found) + shares
 
 
@@ -67,13 +67,13 @@ class _Sample:
     def warnings(self) -> list[str]:
         normalised = self._fit([]).normalised
         suspected = suspected_of_kinds(self._grid, self._recording, self.solved, normalised)
-        return self.warnings_after(self.borne_out(suspected))
+        return self.warnings_after(self.confirmed(suspected))
 
     def warnings_after(self, mistakes: list[Mistake]) -> list[str]:
         """Of these, and of what is still wrong without them. They make sound meters look bad."""
         mended, fit = corrected(self._recording, mistakes), self._fit(mistakes)
-        doubtful = self.doubtful(mended, fit.flagged, fit.sigmas)
-        more = mistakes_of_meters(self._grid, mended, self.solved, fit.expected, doubtful)
+        outlying = self.outlying(mended, fit.flagged, fit.sigmas)
+        more = mistakes_of_meters(self._grid, mended, self.solved, fit.expected, outlying)
         shares = large_shares(mended, self.rejected(mended, fit.flagged, fit.sigmas))
         # A meter that only its kind's correction has spoilt was right all along.
         spoilt = [meter for each in more for meter in each.meters]
@@ -82,7 +82,7 @@ class _Sample:
         kept += [each._replace(meters=np.setdiff1d(each.meters, of_kinds)) for each in more]
         return messages_of(mended, kept) + shares
 
-    def borne_out(self, suspected: list[Mistake]) -> list[Mistake]:
+    def confirmed(self, suspected: list[Mistake]) -> list[Mistake]:
         """They are tried together, since P and Q in one wrong unit agree with each other."""
         kept = suspected
         for mistake in suspected if len(suspected) > 1 else ():
@@ -91,8 +91,8 @@ class _Sample:
                 kept = others
         if not kept or self._is_better(kept, []):
             return kept
-        units = {mistake.slip.factor for mistake in kept if mistake.presumed} - {-1}
-        presumed = [each for each in kept if each.presumed or each.slip.factor in units]
+        units = {mistake.correction.factor for mistake in kept if mistake.presumed} - {-1}
+        presumed = [each for each in kept if each.presumed or each.correction.factor in units]
         return [] if self._is_better([], presumed) else presumed
 
     def rejected(self, frames: Recording, flagged: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ class _Sample:
         unfitted = np.isnan(sigmas).all(axis=1, keepdims=True) & self._has_channel
         return flagged | (unfitted & np.isfinite(frames.values))
 
-    def doubtful(self, frames: Recording, flagged: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    def outlying(self, frames: Recording, flagged: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
         """A filter that has learned a meter's bias no longer flags it."""
         return self.rejected(frames, flagged, sigmas) | (np.abs(sigmas) > FLAG_SIGMAS)
 
@@ -113,7 +113,7 @@ class _Sample:
         return misfits(one) < _CLEARLY_FEWER * misfits(other)
 
     def _fit(self, mistakes: list[Mistake]) -> Fitted:
-        key = frozenset((int(each.meters[0]), each.slip.cause) for each in mistakes)
+        key = frozenset((int(each.meters[0]), each.correction.cause) for each in mistakes)
         if key not in self._fits:
             mended = corrected(self._recording, mistakes)
             self._fits[key] = Fitted.joined(

@@ -26,8 +26,8 @@ from jdse.io.checkpoint import (
 )
 from jdse.io.filter_choice import Choice
 from jdse.io.output import check_outputs
-from jdse.tuning import first_release
-from jdse.tuning.inputs import Inputs
+from jdse.tuning.checkpoint import first_release
+from jdse.tuning.checkpoint.inputs import Inputs
 
 # Writing takes longer as the record grows, and may take no more than this share of the time.
 _WRITING_SHARE = 0.05

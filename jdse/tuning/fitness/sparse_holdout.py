@@ -27,11 +27,11 @@ from jdse.grid.network import Grid
 from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.runtime.devices import reaching_other_processes
 from jdse.tuning.budget import Budget
-from jdse.tuning.holdout import CAP, capped, deal_folds, frames_to_use
-from jdse.tuning.inputs import RecordedInputs
-from jdse.tuning.objective import Objective
+from jdse.tuning.checkpoint.inputs import RecordedInputs
+from jdse.tuning.fitness.holdout import CAP, capped, deal_folds, frames_to_use
+from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.fitness.trials import Trials, fresh_runs, search_runs
 from jdse.tuning.space import Points
-from jdse.tuning.trials import Trials, fresh_runs, search_runs
 
 # Frames times nodes in a run of the default length.
 _NODES_PER_RUN = 15_000

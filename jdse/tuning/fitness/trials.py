@@ -13,7 +13,7 @@ from jdse.filters.settings import Settings, is_width
 from jdse.filters.types import Params
 from jdse.simulation.events import scenario_meters
 from jdse.simulation.montecarlo import Experiment, Setup, one_run
-from jdse.tuning.inputs import Inputs, SimulatedInputs
+from jdse.tuning.checkpoint.inputs import Inputs, SimulatedInputs
 from jdse.tuning.space import family
 
 _FIELDS = {"q": "process_cov", "r": "reading_cov"}

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jdse.runtime.devices import Machine, Program, free_host_memory, require_memory
+from jdse.tuning.fitness.trials import Task, Trials, search_runs
 from jdse.tuning.space import Points
-from jdse.tuning.trials import Task, Trials, search_runs
 
 # Each of a call's errors is held by the devices, gathered, and put in order.
 _BYTES_PER_ERROR = 4 * 8

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jdse.grid.coordinates import flow_inputs, with_scaled_power
+from jdse.grid.dense.coordinates import flow_inputs, with_scaled_power
+from jdse.grid.dense.state import free_nodes, start_state
 from jdse.grid.inputs import (
     CONSUMER_STEP,
     GRID_STEP,
@@ -15,10 +16,9 @@ from jdse.grid.inputs import (
     VOLTAGE_LEVEL_STEP,
 )
 from jdse.grid.network import Grid, Role
-from jdse.grid.state import free_nodes, start_state
 
 # A step of a node's P and Q together, relative to its power, and the σ of a first set point.
-_NODE_STEP, _SET_POINT_DOUBT = 0.1, 0.03
+_NODE_STEP, _SET_POINT_STD = 0.1, 0.03
 # What is left of a usual node's power at a node with nothing connected.
 _PASSIVE_SHARE = 1e-3
 
@@ -38,16 +38,17 @@ def load_model(grid: Grid) -> LoadModel:
     power = grid.voltage * np.conj(grid.admittance @ grid.voltage)
     size = power_sizes(grid)
 
-    start, passive = start_state(grid), grid.zero_injection
-    doubt = np.where(passive, OWN_STEP * size, size)
+    start, zero_injection = start_state(grid), grid.zero_injection
+    start_std = np.where(zero_injection, OWN_STEP * size, size)
     # A file's voltages, rounded or stale, can leave power at nodes said to have none. Either may
-    # be right, so the doubt spans both.
-    if np.any(np.abs(power[passive]) > doubt[passive]):
-        mended = with_scaled_power(grid, start, 1.0 * ~passive)
-        start, doubt = start if mended is None else mended, doubt + passive * np.abs(power)
+    # be right, so the prior spans both.
+    if np.any(np.abs(power[zero_injection]) > start_std[zero_injection]):
+        mended = with_scaled_power(grid, start, 1.0 * ~zero_injection)
+        start = start if mended is None else mended
+        start_std = start_std + zero_injection * np.abs(power)
 
-    moving = is_power & ~passive[node]
-    loads = np.flatnonzero(~passive & (grid.role == Role.LOAD))
+    moving = is_power & ~zero_injection[node]
+    loads = np.flatnonzero(~zero_injection & (grid.role == Role.LOAD))
     groups = [
         _NODE_STEP * (moving & (node == loads[:, None])),
         GRID_STEP * moving,
@@ -56,7 +57,7 @@ def load_model(grid: Grid) -> LoadModel:
     ]
     return LoadModel(
         start,
-        np.where(is_power, doubt[node], _SET_POINT_DOUBT) ** 2,
+        np.where(is_power, start_std[node], _SET_POINT_STD) ** 2,
         np.where(is_power, OWN_STEP * size[node], SET_POINT_STEP) ** 2,
         np.vstack(groups),
     )

@@ -14,13 +14,13 @@ from jdse.filters.driver import Filter
 from jdse.filters.settings import Settings, as_params
 from jdse.filters.types import Params, Reading, State
 from jdse.grid.channels import Channels, channels
-from jdse.grid.coordinates import flow_inputs
-from jdse.grid.loads import load_model
-from jdse.grid.measurement import Measurement, measurement_function
+from jdse.grid.dense.coordinates import flow_inputs
+from jdse.grid.dense.loads import load_model
+from jdse.grid.dense.measurement import Measurement, measurement_function
+from jdse.grid.dense.state import start_state, state_size
 from jdse.grid.network import Grid
 from jdse.grid.outages import outage_readings
 from jdse.grid.recording import Recording
-from jdse.grid.state import start_state, state_size
 from jdse.runtime.devices import free_host_memory
 from jdse.runtime.footprint import step_bytes
 
@@ -31,14 +31,14 @@ _SECONDS_PER_OPERATION, _LONGEST_FRAME = 1.5e-9, 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class DenseProblem:
+class DenseModel:
     grid: Grid
     recording: Recording
     channels: Channels
     any_meters: bool = False
 
     @classmethod
-    def of(cls, grid: Grid, recording: Recording, name: str) -> "DenseProblem":
+    def of(cls, grid: Grid, recording: Recording, name: str) -> "DenseModel":
         """Refuses what the filter cannot follow."""
         require_small(grid, len(recording.meters), name)
         told = recording.positions
@@ -91,7 +91,7 @@ def require_small(grid: Grid, meters: int, name: str) -> None:
 def grid_filter(
     grid: Grid, measure: Measurement, name: str, settings: Settings
 ) -> tuple[Filter, Params, State]:
-    """The adaptive filter walks in power-flow coordinates, unless the settings give Q or P₀."""
+    """The adaptive filter forecasts in power-flow coordinates, unless Q or P₀ is set."""
     if name == "adaptive-ckmmc" and not settings.keys() & {"q", "p0"}:
         start, start_cov, process_cov, groups = load_model(grid)
         coordinates = measurement_function(grid, flow_inputs(grid))

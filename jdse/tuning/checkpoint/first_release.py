@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from jdse.filters.settings import Settings
+from jdse.grid.dense.state import start_state
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
-from jdse.grid.state import start_state
 from jdse.io.scenario import Component
 from jdse.simulation.events import bad_data_effects, load_effects
-from jdse.tuning.inputs import Inputs, RecordedInputs, SimulatedInputs
+from jdse.tuning.checkpoint.inputs import Inputs, RecordedInputs, SimulatedInputs
 
 VERSION = "0.1.0"
 

@@ -9,15 +9,15 @@ from jaxtyping import Array, Float, Int
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.estimation.dense.problem import DenseProblem
+from jdse.estimation.dense.model import DenseModel
 from jdse.filters.catalog import PAPER_FILTERS
 from jdse.filters.driver import Filter, run_filter
 from jdse.filters.settings import Settings
 from jdse.filters.types import Function, Params, Reading, State
 from jdse.runtime.footprint import run_bytes
 from jdse.tuning.budget import Budget
-from jdse.tuning.inputs import RecordedInputs
-from jdse.tuning.trials import Task, Trials, fresh_runs, search_runs, with_values
+from jdse.tuning.checkpoint.inputs import RecordedInputs
+from jdse.tuning.fitness.trials import Task, Trials, fresh_runs, search_runs, with_values
 
 # However far a reading is from its prediction, it counts as no more than this many σ.
 CAP = 4.0
@@ -58,15 +58,15 @@ def hidden_errors(holdout: Holdout, task: Task) -> Float[Array, "1 1"]:
 
 
 def holdout_trials(
-    problem: DenseProblem,
+    model: DenseModel,
     name: str,
     settings: Settings,
     budget: Budget,
     steps: int | None,
     seed: int,
 ) -> Trials:
-    filter, params, start = problem.setup(name, settings)
-    whole = problem.readings_for(name)
+    filter, params, start = model.setup(name, settings)
+    whole = model.readings_for(name)
     states, meters = len(start.mean), whole.value.shape[1]
     frames = frames_to_use(len(whole.value), steps, _WORK_PER_RUN / (states**2 * meters + 1e5))
     readings = jax.tree.map(lambda part: np.asarray(part)[:frames], whole)
@@ -75,14 +75,14 @@ def holdout_trials(
     fold = deal_folds(np.isfinite(readings.value) & (readings.variance > 0), numbers, seed)
     return Trials(
         work=hidden_errors,
-        shared=jax.device_get(Holdout(filter, params, start, problem.measure, readings, fold)),
+        shared=jax.device_get(Holdout(filter, params, start, model.measure, readings, fold)),
         measures=("hidden_residual",),
         rows=1,
         steps=frames,
         run_bytes=run_bytes(states, meters, frames),
         assumed={"q": float(np.max(params.process_cov))} if name in PAPER_FILTERS else {},
-        description={"readings": problem.recording.source, "steps": frames},
-        inputs=RecordedInputs(problem.grid, problem.channels.meters, readings, fold),
+        description={"readings": model.recording.source, "steps": frames},
+        inputs=RecordedInputs(model.grid, model.channels.meters, readings, fold),
     )
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jdse.grid.dense.state import state_size
+from jdse.grid.dense.trig import sine
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
-from jdse.grid.state import state_size
-from jdse.grid.trig import sine
 
 _DIRECT, _ACTIVE, _REACTIVE, _CURRENT = range(4)
 _KINDS = {"v": _DIRECT, "va": _DIRECT, "p": _ACTIVE, "q": _REACTIVE, "i": _CURRENT}

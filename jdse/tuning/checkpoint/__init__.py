@@ -1,0 +1,1 @@
+"""Resuming an interrupted job, and refusing the checkpoint of another."""
