@@ -8,7 +8,8 @@ import jdse
 from jdse.errors import InputError
 from jdse.estimation.dense import model
 from jdse.io.example import Change, example_network, make_day
-from jdse.tuning import sparse_holdout, tune
+from jdse.tuning import tune
+from jdse.tuning.fitness import sparse_holdout
 from tests.estimation.tools import estimate, rmse
 
 FILTER = "sparse-ckmmc"

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from jdse.errors import listed
 from jdse.grid.channels import Channels, channels
+from jdse.grid.jacobian import differentials
 from jdse.grid.network import Grid
 from jdse.grid.observability import nearest_fit
 from jdse.grid.recording import Recording, meter_names
@@ -108,20 +109,11 @@ def _jacobian(read: Channels, zero_injection: np.ndarray, voltage: np.ndarray) -
     """
     quantity = np.r_[read.meters.quantity, np.repeat(["p", "q"], len(zero_injection))]
     port = np.r_[read.meters.port, zero_injection, zero_injection]
+    # Since dV = V d log V, the columns are scaled by the voltages.
     node, currents = read.port_node[port], read.port_admittance[port] @ sparse.diags_array(voltage)
     own, current = voltage[node], currents.sum(axis=1)
-    power, inverse = own * current.conj(), current.conj() / (np.abs(current) ** 2 + 1e-18)
-    # Each row is the real part of a complex row times d log V.
-    parts = {
-        "v": (np.abs(own), 0),
-        "va": (-1j, 0),
-        "p": (power, own.conj()),
-        "q": (-1j * power, 1j * own.conj()),
-        "i": (0, inverse * np.abs(current)),
-        "ia": (0, -1j * inverse),
-    }
-    kinds = [quantity == name for name in parts]
-    at_node, by_current = (np.select(kinds, each) for each in zip(*parts.values(), strict=True))
-    rows = sparse.csr_array((at_node, (np.arange(len(port)), node)), currents.shape)
+    reciprocal = current.conj() / (np.abs(current) ** 2 + 1e-18)
+    by_current, by_voltage = differentials(quantity, own, current, reciprocal)
+    rows = sparse.csr_array((by_voltage * own, (np.arange(len(port)), node)), currents.shape)
     rows = rows + sparse.diags_array(by_current) @ currents
     return sparse.csr_array(sparse.hstack([rows.real, -rows.imag]))

@@ -1,9 +1,8 @@
 """Hidden readings for `sparse-ckmmc`. The host drives its runs, as it does those of `estimate`."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from queue import SimpleQueue
 from typing import NamedTuple
@@ -26,6 +25,7 @@ from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
 from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.runtime.devices import reaching_other_processes
+from jdse.runtime.threads import on_every_core
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.inputs import RecordedInputs
 from jdse.tuning.fitness.holdout import CAP, capped, deal_folds, frames_to_use
@@ -37,7 +37,7 @@ from jdse.tuning.space import Points
 _NODES_PER_RUN = 15_000
 # The search takes as many folds as hold a tenth of this many readings, and at most so many.
 _READINGS_PER_SEARCH, _MOST_FOLDS = 200_000, 6
-# Rejections make the fitness a staircase, so its slope is taken over this share of each value.
+# Rejections make the fitness a staircase, so finite differences step by this share of each value.
 _DIFFERENCE = 0.1
 
 
@@ -139,25 +139,21 @@ class SparseObjective(Objective):
         holdout, runners = self.trials.shared, self._runners
         errors = np.zeros((len(candidates), len(numbers)))
         tasks = list(np.ndindex(errors.shape))[jax.process_index() :: jax.process_count()]
-        idle, device = SimpleQueue[Runner](), jax.config.values["jax_default_device"]
+        free = SimpleQueue[Runner]()
         for runner in runners:
-            idle.put(runner)
+            free.put(runner)
 
-        def work(task: tuple[int, ...]) -> None:
-            runner, values = idle.get(), candidates[task[0]].tolist()
+        def error_of(candidate: int, run: int) -> float:
+            runner, values = free.get(), candidates[candidate].tolist()
             settings = holdout.settings | dict(zip(self.keys, values, strict=True))
             try:
-                with jax.enable_x64(True), jax.default_device(device):
-                    number = int(numbers[task[1]])
-                    errors[task] = hidden_errors(holdout, runner.with_settings(settings), number)
+                return hidden_errors(holdout, runner.with_settings(settings), int(numbers[run]))
             finally:
-                idle.put(runner)
+                free.put(runner)
 
-        # The first run is alone, so that the program is compiled only once.
-        list(map(work, tasks[:1]))
-        with ThreadPoolExecutor(len(runners)) as threads:
-            # An error or Ctrl-C in `map` cancels the runs that have not begun.
-            list(threads.map(work, tasks[1:]))
+        results = on_every_core([partial(error_of, *task) for task in tasks], len(runners))
+        for task, error in zip(tasks, results, strict=True):
+            errors[task] = error
         if jax.process_count() > 1:
             with reaching_other_processes():
                 errors = process_allgather(errors).sum(axis=0)

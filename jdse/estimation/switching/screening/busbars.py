@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jdse.estimation.switching.changes import Change, Kind, Proposal
 from jdse.estimation.switching.screening.candidates import Candidates
-from jdse.estimation.switching.screening.regression import Regression, one_each
+from jdse.estimation.switching.screening.regression import Regression, one_per_row
 from jdse.grid.network import DEAD
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.assembly import branch_entries
@@ -38,8 +38,8 @@ def split_proposals(
     _, port, point, value = candidates.at_ports(entries)
     by_point = fit.by_current @ sparse.csr_array((value, (port, point)), (candidates.ports, points))
     reads = fit.of_voltage * fit.is_voltage * (np.arange(fit.rows) < fit.channels)
-    by_point += one_each(reads, np.pad(channel_bus, (0, fit.rows - fit.channels)), points)
-    yield from _freed(candidates, fit, moves, by_point @ moved)
+    by_point += one_per_row(reads, np.pad(channel_bus, (0, fit.rows - fit.channels)), points)
+    yield from _with_free_phasor(candidates, fit, moves, by_point @ moved)
 
 
 def join_proposals(
@@ -48,8 +48,8 @@ def join_proposals(
     """Some current passes from one node to the other."""
     topology = candidates.topology
     ends = topology.node[topology.links[candidates.targets.switch[moves]]]
-    start, end = (one_each(np.ones(len(moves)), side, candidates.ports) for side in ends.T)
-    yield from _freed(candidates, fit, moves, fit.by_current @ (start - end).T)
+    start, end = (one_per_row(np.ones(len(moves)), side, candidates.ports) for side in ends.T)
+    yield from _with_free_phasor(candidates, fit, moves, fit.by_current @ (start - end).T)
 
 
 def load_proposals(
@@ -57,7 +57,7 @@ def load_proposals(
 ) -> Iterator[Proposal]:
     """A node's P and Q are no longer held at 0. It is named by its bus with an appliance."""
     rows = fit.channels + 2 * nodes
-    columns = (one_each(np.ones(len(nodes)), rows + part, fit.rows).T for part in (0, 1))
+    columns = (one_per_row(np.ones(len(nodes)), rows + part, fit.rows).T for part in (0, 1))
     appliances, node_of = candidates.equipment.appliances, candidates.topology.node
     listed = appliances["point"].to_numpy()[appliances["has_power"].to_numpy(bool)]
     buses = np.r_[listed, np.arange(len(candidates.grid.buses))]
@@ -67,10 +67,10 @@ def load_proposals(
         yield Proposal((Change(Kind.LOAD, int(buses[first]), 1.0),), reduction, penalty)
 
 
-def _freed(
+def _with_free_phasor(
     candidates: Candidates, fit: Regression, moves: np.ndarray, columns: sparse.sparray
 ) -> Iterator[Proposal]:
-    for move, reduction in zip(
-        moves, fit.project(columns, 1j * columns).best_reduction(), strict=True
-    ):
+    """Each move's column may be multiplied by any complex number."""
+    reductions = fit.project(columns, 1j * columns).best_reduction()
+    for move, reduction in zip(moves, reductions, strict=True):
         yield Proposal((candidates.change(move),), reduction, candidates.penalty[move])

@@ -16,6 +16,7 @@ from jdse.estimation.sparse.runner import Run
 from jdse.estimation.switching.misfit import SPIKE
 from jdse.filters.sparse.regression import TIGHTEST
 from jdse.grid.inputs import references
+from jdse.grid.jacobian import differentials
 from jdse.grid.recording import whole_turns
 
 # The zero of the phasor units is held only this well, in radians.
@@ -85,22 +86,21 @@ class Regression:
         residual[: self.channels][np.isin(read.leader, ignored)] = np.nan
         residual[self.channels :][is_zero.ravel()] = 0
 
-        v, flows = self.voltage[node], np.abs(current) > 1e-9
+        flows = np.abs(current) > 1e-9
         inverse = flows / np.where(flows, current, 1)
-        unit = inverse * np.abs(current)
-        of_current = np.select(is_kind, [v.conj(), 1j * v.conj(), 0, 0, unit, -1j * inverse])
-        of_voltage = [current.conj(), -1j * current.conj(), np.abs(v) / v, -1j / v, 0, 0]
-        self.of_voltage = np.select(is_kind, of_voltage)
+        of_current, self.of_voltage = differentials(quantity, self.voltage[node], current, inverse)
         self.is_voltage = is_kind[2] | is_kind[3]
         turns = [1j * self.voltage, self.voltage / np.abs(self.voltage)]
         self.polar = sparse.hstack([sparse.diags_array(each) for each in turns], "csr")
-        by_voltage = one_each(self.of_voltage, node, grid.nodes)
+        by_voltage = one_per_row(self.of_voltage, node, grid.nodes)
         self._jacobian = ((admittance * of_current[:, None] + by_voltage) @ self.polar).real.tocsr()
 
         # A sum of currents within a node moves with the node's own, if it has all of its branches.
         ports, sizes = grid.nodes + len(grid.ends), np.diff(read.port_admittance.indptr)
         is_part = (port >= ports) & (sizes[port] != sizes[node])
-        self.by_current = one_each(of_current * ~is_part, np.where(port < ports, port, node), ports)
+        self.by_current = one_per_row(
+            of_current * ~is_part, np.where(port < ports, port, node), ports
+        )
         self.is_unseen = (is_part | ((is_kind[4] | is_kind[5]) & ~flows))[: self.channels]
 
         floor = TIGHTEST**2 * self._jacobian.power(2).sum(axis=1) + 1e-30
@@ -139,7 +139,7 @@ class Regression:
         return Projection(score.reshape(shape).T, information, steps.reshape(len(steps), *shape))
 
 
-def one_each(values: np.ndarray, column: np.ndarray, columns: int) -> sparse.csr_array:
+def one_per_row(values: np.ndarray, column: np.ndarray, columns: int) -> sparse.csr_array:
     """A matrix with one entry in each row."""
     shape = len(values), columns
     return sparse.csr_array((values, column, np.arange(len(values) + 1)), shape)
