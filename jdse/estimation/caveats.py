@@ -19,9 +19,9 @@ def caveats(name: str, buses: pd.Index, recording: Recording, fitted: Fitted) ->
         said.append(f"{name} diverged, so the states are empty in {spans(times, lost)}")
     if np.any(unconverged := ~fitted.converged & ~lost):
         said.append(f"{name} did not converge in {spans(times, unconverged)}")
-    if np.any(doubtful := mostly_flagged(recording, fitted.flagged) & ~unconverged):
+    if np.any(unreliable := mostly_flagged(recording, fitted.flagged) & ~unconverged):
         said.append(
-            f"most readings, or all voltages, were flagged in {spans(times, doubtful)}; "
+            f"most readings, or all voltages, were flagged in {spans(times, unreliable)}; "
             "distrust the states there"
         )
     if (scale := np.median(fitted.scale)) > _UNDERSTATED:

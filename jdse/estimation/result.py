@@ -198,6 +198,6 @@ class Estimate:
 def logged(log: FaultLog, first_frame: int, recording: Recording, fitted: Fitted) -> FaultLog:
     """The log after these frames."""
     scale = recording.meters["scale"].to_numpy()
-    judged = np.where(np.isnan(fitted.normalised), fitted.sigmas, fitted.normalised)
+    residuals = np.where(np.isnan(fitted.normalised), fitted.sigmas, fitted.normalised)
     read = recording.values * scale, fitted.expected * scale, recording.std * np.abs(scale)
-    return log.updated(first_frame, *read, judged, fitted.flagged)
+    return log.updated(first_frame, *read, residuals, fitted.flagged)

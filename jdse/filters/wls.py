@@ -54,7 +54,7 @@ class Snapshot:
         blank = jnp.zeros(frame.value.shape, start.dtype)
         last = lax.while_loop(
             lambda last: ~last.converged & (last.iterations < params.max_iter),
-            lambda last: _improve(measure, params, frame, start, last),
+            lambda last: _gauss_newton_step(measure, params, frame, start, last),
             _Iterate(start, identity, blank, jnp.int32(0), jnp.bool_(False)),
         )
         cov = gram(_UNIT * jax.scipy.linalg.solve_triangular(last.chol, identity))
@@ -85,7 +85,7 @@ def _start_std(jacobian: Float[Array, "n m"]) -> Float[Array, " n"]:
     return jnp.maximum(jnp.where(is_read, _START_WEAKNESS / sensitivity, 0), _START_STD)
 
 
-def _improve(
+def _gauss_newton_step(
     measure: Model, params: Params, frame: Reading, start: Array, last: _Iterate
 ) -> _Iterate:
     """One Gauss–Newton step, halved until the sum of squares does not rise."""
@@ -101,8 +101,8 @@ def _improve(
     # QR, since the normal equations of a grid with several voltage levels lose every digit.
     design, now = jnp.vstack([regression.jacobian.T, unit / start_std]), errors(last.mean)
     upper = jnp.linalg.qr(jnp.c_[design, now], mode="r")
-    chol, gain = upper[:n, :n], upper[:n, n]
-    move = _UNIT * jax.scipy.linalg.solve_triangular(chol, gain)
+    chol, projected = upper[:n, :n], upper[:n, n]
+    move = _UNIT * jax.scipy.linalg.solve_triangular(chol, projected)
 
     rounding = jnp.finfo(start.dtype).eps ** 0.75 * (1 + now @ now)
 
@@ -112,5 +112,5 @@ def _improve(
 
     length = lax.while_loop(overshoots, lambda length: length / 2, jnp.ones((), start.dtype))
     mean = last.mean + jnp.where(length > 1e-6, length * move, 0)
-    converged = gain @ gain <= params.tol + rounding
+    converged = projected @ projected <= params.tol + rounding
     return _Iterate(mean, chol, errors(mean)[:-n], last.iterations + 1, converged)

@@ -78,11 +78,11 @@ class Optimizer:
         # Until some value is finite there is no best to move towards, so look anywhere. Only one
         # of the two proposals is used, so they can share their random numbers.
         scattered = state.lower + state.width * copy(random).uniform()
-        unguided = jnp.where(state.iteration == 0, state.positions, scattered)
+        fallback = jnp.where(state.iteration == 0, state.positions, scattered)
         candidates, state = jax.tree.map(
             partial(jnp.where, jnp.isfinite(state.best_fitness)),
             self.move(random, state),
-            (unguided, state),
+            (fallback, state),
         )
         return jnp.clip(candidates, state.lower, state.upper), state
 

@@ -18,11 +18,11 @@ _MEASURES: dict[Measure, str] = {"vm": "|V|", "va": "angle", "mean": "mean"}
 
 
 def scenario_claims(results: Reproduction) -> Iterator[Claim]:
-    rivals = [name for name in printed.FILTERS if name != PROPOSED]
+    baselines = [name for name in printed.FILTERS if name != PROPOSED]
     for scenario, source in _SOURCES.items():
         ranking = partial(_ranking, results, source, scenario)
-        yield ranking(f"{PROPOSED} has the lowest |V| error", [PROPOSED], rivals, "vm")
-        yield ranking(f"{PROPOSED} has the lowest angle error", [PROPOSED], rivals, "va")
+        yield ranking(f"{PROPOSED} has the lowest |V| error", [PROPOSED], baselines, "vm")
+        yield ranking(f"{PROPOSED} has the lowest angle error", [PROPOSED], baselines, "va")
         yield ranking("at Table II's widths, Cauchy beats Gaussian", ["ckmc-ukf"], ["mcc-ukf"])
         if scenario == 3:
             words = "each correntropy filter beats ekf, ukf and bwb-ukf"
@@ -86,11 +86,13 @@ def _ranking(
 
 def _printed_gains(results: Reproduction, scenario: int) -> Iterator[Claim]:
     grid, shares = printed.GAINS[scenario]
-    for rival, share in shares.items():
+    for baseline, share in shares.items():
         figure, ours = 100 * share, None
         if grid in results.budget.grids:
-            ours = Interval.of_resampled(_gain(results, grid, scenario, PROPOSED, rival))
-        words = f"Scenario {scenario}, {grid}: {PROPOSED} beats {rival} by {figure:.1f} % or more"
+            ours = Interval.of_resampled(_gain(results, grid, scenario, PROPOSED, baseline))
+        words = (
+            f"Scenario {scenario}, {grid}: {PROPOSED} beats {baseline} by {figure:.1f} % or more"
+        )
         yield Claim("Section V-B", words, "gain in mean ARMSE", "%", figure, ours, above=figure)
 
 

@@ -10,7 +10,7 @@ from jdse.paper.accuracy_claims import (
 )
 from jdse.paper.cost_claims import cost_claims
 from jdse.paper.optimizer_trials import ranks
-from jdse.paper.printed import RIVAL_OPTIMIZERS
+from jdse.paper.printed import BASELINE_OPTIMIZERS
 from jdse.paper.results import Reproduction
 from jdse.paper.verdicts import BEYOND, Claim, Interval, weakest
 
@@ -24,11 +24,11 @@ def assess(results: Reproduction) -> list[Claim]:
 
 def _optimizer_claims(results: Reproduction) -> Iterator[Claim]:
     for name, form in product(("bwb-printed", "bwb"), ("plain", "moved")):
-        finals = results.optimizers.finals.loc[[form], [name, *RIVAL_OPTIMIZERS]]
+        finals = results.optimizers.finals.loc[[form], [name, *BASELINE_OPTIMIZERS]]
         by_seed = ranks(finals).groupby("seed").mean()
         leads = {
-            f"{name} over {rival}": Interval.of_mean((by_seed[rival] - by_seed[name]).to_numpy())
-            for rival in RIVAL_OPTIMIZERS
+            f"{name} over {other}": Interval.of_mean((by_seed[other] - by_seed[name]).to_numpy())
+            for other in BASELINE_OPTIMIZERS
         }
         source = "Fig. 2" if (name, form) == ("bwb-printed", "plain") else BEYOND
         words = f"{name} beats bwo, tsa and pso on the {form} test functions"

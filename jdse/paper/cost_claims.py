@@ -37,10 +37,10 @@ def growth(seconds: Mapping[str, float]) -> float:
 
 
 def cost_claims(results: Reproduction) -> Iterator[Claim]:
-    rivals = [name for name in printed.STEP_SECONDS if name != PROPOSED]
+    baselines = [name for name in printed.STEP_SECONDS if name != PROPOSED]
     yield _slower(results, "A step of ckmmc-ukf takes longer than one of ukf", "ckmmc-ukf", ["ukf"])
     yield _slower(
-        results, f"{PROPOSED} has the longest step (timed without tuning)", PROPOSED, rivals
+        results, f"{PROPOSED} has the longest step (timed without tuning)", PROPOSED, baselines
     )
 
     def order(seconds: Seconds) -> float:
@@ -58,14 +58,14 @@ def cost_claims(results: Reproduction) -> Iterator[Claim]:
         yield Claim("Table V", statement, quantity, "", paper, ours, "", above, below)
 
 
-def _slower(results: Reproduction, words: str, name: str, rivals: list[str]) -> Claim:
-    def ratio(rival: str, grid: str) -> Callable[[Seconds], float]:
-        return lambda seconds: seconds[name][grid] / seconds[rival][grid]
+def _slower(results: Reproduction, words: str, name: str, baselines: list[str]) -> Claim:
+    def ratio(baseline: str, grid: str) -> Callable[[Seconds], float]:
+        return lambda seconds: seconds[name][grid] / seconds[baseline][grid]
 
     ratios = {
-        f"{name} over {rival}, {grid}": ratio(rival, grid)
+        f"{name} over {baseline}, {grid}": ratio(baseline, grid)
         for grid in results.budget.grids
-        for rival in rivals
+        for baseline in baselines
     }
     ours, case = weakest({case: _over_scenarios(results, of) for case, of in ratios.items()})
     paper = min(of(printed.STEP_SECONDS) for of in ratios.values())

@@ -11,7 +11,7 @@ PROPOSED = "bwb-ckmmc-ukf"
 QUADRATIC = ("ekf", "ukf", "bwb-ukf")
 CORRENTROPY = ("mcc-ukf", "ckmc-ukf", "ckmmc-ukf", PROPOSED)
 FILTERS = (*QUADRATIC, *CORRENTROPY)
-RIVAL_OPTIMIZERS = ("bwo", "tsa", "pso")
+BASELINE_OPTIMIZERS = ("bwo", "tsa", "pso")
 
 
 def _by_grid(rows: dict[str, tuple[float, float, float]]) -> dict[str, dict[str, float]]:

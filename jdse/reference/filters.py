@@ -1,4 +1,4 @@
-"""Algorithm 1 and its four rivals. Single letters are the paper's symbols."""
+"""Algorithm 1 and the four filters it is compared with. Single letters are the paper's symbols."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -95,7 +95,7 @@ def _run_auto(
     holt, steps = Holt(x, c.holt_level, c.holt_trend), []
     for y in readings:
         if transition is None:
-            forecast, P = holt(x), holt.slope**2 * P + Q
+            forecast, P = holt(x), holt.jacobian**2 * P + Q
             holt.remember(x)
         else:
             moved = Unscented(transition, x, P, c.alpha, c.beta)

@@ -65,7 +65,7 @@ class Holt:
         return level + trend  # Eq. 2
 
     @property
-    def slope(self) -> float:
+    def jacobian(self) -> float:
         """Eq. 2 is linear in the state, and this is its derivative."""
         return self._upsilon * (1 + self._theta)
 

@@ -16,7 +16,13 @@ from jdse.tuning.fitness.trials import Trials
 from jdse.tuning.history import History
 from jdse.tuning.result import Tuning
 from jdse.tuning.scoring import LEAST_EFFECT, compare, effects
-from jdse.tuning.searches import DESCENT_STRIDE, POLISH_STRIDE, descend, playoff, swarm
+from jdse.tuning.searches import (
+    LEARNING_RATE,
+    POLISH_RATE,
+    adam_descent,
+    playoff,
+    population_search,
+)
 from jdse.tuning.space import Bounds, Points, Space
 
 
@@ -72,10 +78,12 @@ class Job:
         budget = self.budget
         if budget.optimizer == ADAM:
             history.follow(
-                descend(objective, space, start, budget.iterations, DESCENT_STRIDE, journal)
+                adam_descent(objective, space, start, budget.iterations, LEARNING_RATE, journal)
             )
         else:
-            history.follow(swarm(objective, space, start, budget, self.source["seed"], journal))
+            history.follow(
+                population_search(objective, space, start, budget, self.source["seed"], journal)
+            )
         if history.best.fitness == np.inf:
             journal.discard()
             raise ComputationError(
@@ -83,5 +91,7 @@ class Job:
             )
         if budget.polish:
             best = history.best.values
-            history.follow(descend(objective, space, best, budget.polish, POLISH_STRIDE, journal))
+            history.follow(
+                adam_descent(objective, space, best, budget.polish, POLISH_RATE, journal)
+            )
         return history.best.values

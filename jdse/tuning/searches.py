@@ -18,7 +18,7 @@ from jdse.tuning.fitness.trials import search_runs
 from jdse.tuning.space import Points, Space
 
 # Adam's first step, as a share of the bounds' width.
-DESCENT_STRIDE, POLISH_STRIDE = 0.08, 0.02
+LEARNING_RATE, POLISH_RATE = 0.08, 0.02
 # The filters take the root of beta, whose derivative at 0 is infinite.
 _LEAST_BETA_POSITION = 1e-4
 WIDENINGS = (1.0, 1.4, 2.0, 2.8)
@@ -29,7 +29,7 @@ class Found(NamedTuple):
     values: Points
 
 
-def swarm(
+def population_search(
     objective: Objective, space: Space, start: Points, budget: Budget, seed: int, journal: Journal
 ) -> Iterator[Found]:
     """A population search, with one agent placed at `start`."""
@@ -46,12 +46,12 @@ def swarm(
         yield Found(float(fitness.min()), candidates[fitness.argmin()])
 
 
-def descend(
+def adam_descent(
     objective: Objective,
     space: Space,
     start: Points,
     iterations: int,
-    stride: float,
+    learning_rate: float,
     journal: Journal,
 ) -> Iterator[Found]:
     """Adam, held within the bounds, with steps that shrink to nothing."""
@@ -60,7 +60,7 @@ def descend(
         return np.r_[objective.fitness_and_gradient(values)]
 
     # Gradients near narrow kernels are erratic, so Adam's memory of them is kept short.
-    adam = optax.adam(optax.cosine_decay_schedule(stride, iterations), b1=0.5, b2=0.9)
+    adam = optax.adam(optax.cosine_decay_schedule(learning_rate, iterations), b1=0.5, b2=0.9)
     floor = np.where(np.array(space.keys) == "beta", _LEAST_BETA_POSITION, 0)
     position = sound = np.maximum(space.position(start), floor)
     memory = adam.init(position)
@@ -73,7 +73,7 @@ def descend(
             continue
         fitness, gradient = measured[0], measured[1:]
         # The derivative of the fitness's logarithm does not depend on the errors' unit.
-        step, memory = adam.update(gradient * space.stretch(values) / fitness, memory)
+        step, memory = adam.update(gradient * space.derivative(values) / fitness, memory)
         sound, position = position, np.clip(position + np.asarray(step), floor, 1)
         yield Found(float(fitness), values)
 

@@ -80,7 +80,7 @@ class Space:
     def position(self, values: Points) -> Points:
         return (self._scaled(self.clipped(values)) - self._scaled(self.low)) / self._span()
 
-    def stretch(self, values: Points) -> Points:
+    def derivative(self, values: Points) -> Points:
         """The derivative of each value along its axis."""
         return np.where(self.logarithmic, values, 1) * self._span()
 

@@ -56,7 +56,7 @@ def test_widths_are_on_a_log_scale():
     np.testing.assert_allclose(values, [10, 2])
     np.testing.assert_allclose(space.position(values), 0.5)
     nearby = space.values(np.array([0.5, 0.5]) + 1e-7)
-    np.testing.assert_allclose(space.stretch(values), (nearby - values) / 1e-7, rtol=1e-5)
+    np.testing.assert_allclose(space.derivative(values), (nearby - values) / 1e-7, rtol=1e-5)
 
 
 def test_values_land_where_the_same_settings_would(float64):

@@ -43,7 +43,7 @@ def lasting(outliers: Rows) -> Bool[np.ndarray, " rows"]:
     many = _within(outliers, _MANY, _AMONG)
     ends = np.flatnonzero(run | many)
     starts = np.append(ends + 1 - np.where(many[ends], _MANY, _RUN), len(index))
-    # The first verdict on a row stands, as it must when frames come one at a time.
+    # The first decision on a row stands, as it must when frames come one at a time.
     return starts[np.searchsorted(ends, index)] <= index
 
 

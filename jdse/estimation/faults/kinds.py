@@ -30,7 +30,7 @@ class Fault(NamedTuple):
     last: int
 
 
-def diagnose(rows: ev.Rows, measurement_type: str) -> Fault:
+def classify(rows: ev.Rows, measurement_type: str) -> Fault:
     """One meter's present fault. Earlier spells count if they look like the latest."""
     whole = _best_kind(rows, measurement_type)
     latest = rows[rows[:, ev.SPELL] == rows[-1, ev.SPELL]]

@@ -17,7 +17,7 @@ class FaultLog(NamedTuple):
     """Values are in each meter's own unit and sign. A frame of -1 means never.
 
     Attributes:
-        readings: How many readings each meter gave that could be judged.
+        readings: How many readings each meter gave that have a residual.
         flagged: How many of them were flagged, in frames `first` to `last`.
         worst: The largest normalised residual of those, and `worst_error` that reading's error.
         value: Its latest reading, which it has given since the frame `held`.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jdse.estimation.faults import evidence as ev
-from jdse.estimation.faults.kinds import Fault, diagnose
+from jdse.estimation.faults.kinds import Fault, classify
 from jdse.estimation.faults.log import FaultLog
 from jdse.grid.recording import METER_COLUMNS, meter_names
 
@@ -49,7 +49,7 @@ def fault_table(
     count, quantities = flagged.astype(float), meters["measurement_type"].to_numpy()
     faulty, starts = np.unique(log.evidence[:, ev.METER].astype(int), return_index=True)
     for meter, rows in zip(faulty, np.split(log.evidence, starts)[1:], strict=True):
-        fault, row = diagnose(rows, quantities[meter]), np.searchsorted(listed, meter)
+        fault, row = classify(rows, quantities[meter]), np.searchsorted(listed, meter)
         for name, value in fault._asdict().items():
             found[name][row] = value
         found["mended"][row] = _is_mended(log, meter, fault, rows[-1])

@@ -16,10 +16,10 @@ from jdse.estimation.sparse.runner import Run
 from jdse.estimation.switching.metering import Metering
 
 WINDOW = 10
-FAR = 3.5
+OUTLIER_SIGMAS = 3.5
 # A run of outliers is new for this many frames. A meter with two before that is known to be bad.
 _NEW_FOR, _EARLIER_OUTLIERS, _BURST = 4, 2, 3
-# No fewer readings than this are taken to be far by chance.
+# No fewer readings than this are taken to be outliers by chance.
 _LEAST_RATE = 0.01
 # The chance of a false alarm in a frame is less than this, since neighbourhoods overlap.
 _FALSE_ALARMS = 0.05
@@ -31,7 +31,7 @@ _JUMP, _JUMP_LOG_ODDS, _GREAT_JUMP = 20.0, 3.0, 25.0
 _LEVEL_STEP, _UNUSUAL = 0.004, 4.0
 # What lasts is screened again after 1, 2, 4... frames, and at least this often.
 _LONGEST_WAIT = 512
-# Among so few meters spikes are rare, so one far reading in the first frame is worth screening.
+# Among so few meters spikes are rare, so one outlier in the first frame is worth screening.
 _FEW = 200
 
 
@@ -39,11 +39,11 @@ class Window(NamedTuple):
     """The latest frames, oldest first.
 
     Attributes:
-        far: The sign of each reading that was far from the others, and otherwise 0.
+        outlier: The sign of each normalised residual that was outlying, and otherwise 0.
         level: The mean of the regulated voltages, or NaN.
     """
 
-    far: Int[np.ndarray, "frames meters"]
+    outlier: Int[np.ndarray, "frames meters"]
     level: Float[np.ndarray, " frames"]
     times: list[Any]
 
@@ -54,26 +54,26 @@ class Window(NamedTuple):
     def extended(self, run: Run, metering: Metering) -> "Window":
         """With the frames of a run after its own."""
         (network, _), recording, read, values, _, outcome, _ = run
-        far = np.zeros((WINDOW + len(values), len(metering.bus)), np.int8)
-        far[:WINDOW, : self.far.shape[1]] = self.far
+        outlier = np.zeros((WINDOW + len(values), len(metering.bus)), np.int8)
+        outlier[:WINDOW, : self.outlier.shape[1]] = self.outlier
         is_outage = np.isnan(values) & ~np.isnan(read.values)
-        frame, channel = np.nonzero((np.abs(outcome.normalised) > FAR) | is_outage)
+        frame, channel = np.nonzero((np.abs(outcome.normalised) > OUTLIER_SIGMAS) | is_outage)
         sign = np.where(outcome.normalised[frame, channel] > 0, 1, -1)
-        far[WINDOW + frame, read.leader[channel]] = sign
+        outlier[WINDOW + frame, read.leader[channel]] = sign
         dead = np.flatnonzero(metering.is_dead)
-        far[WINDOW:, dead] = metering.reads_live(recording, dead)
+        outlier[WINDOW:, dead] = metering.reads_live(recording, dead)
         regulated = network.coordinates.polar(outcome.x)[1][:, network.inputs.quantity[:, 1] == "v"]
         level = np.where(np.isfinite(outcome.cost), regulated.mean(axis=1), np.nan)
-        return Window(far, np.r_[self.level, level], [*self.times, *recording.times])
+        return Window(outlier, np.r_[self.level, level], [*self.times, *recording.times])
 
     def before(self, frame: int) -> "Window":
         """Of an extended window, what came before one of the run's frames."""
         return Window._make(part[frame : frame + WINDOW] for part in self)
 
     def began(self, frame: int, meters: Bool[np.ndarray, " meters"]) -> int:
-        """For how many frames before one of the run's most of these meters have been as far."""
-        now = self.far[WINDOW + frame] * meters
-        agree = self.before(frame).far.astype(int) @ now > 0.4 * max(np.abs(now).sum(), 1)
+        """For how many frames before one of the run's most of these meters have been outlying."""
+        now = self.outlier[WINDOW + frame] * meters
+        agree = self.before(frame).outlier.astype(int) @ now > 0.4 * max(np.abs(now).sum(), 1)
         # One frame may lack the readings.
         unbroken = np.cumprod((agree | np.r_[False, agree[:-1]])[::-1])
         return int(unbroken.sum())
@@ -88,7 +88,7 @@ class Anomaly(NamedTuple):
     frame: int
     nodes: Int[np.ndarray, " suspects"]
     lasts: bool
-    known_bad: Int[np.ndarray, " offenders"]
+    known_bad: Int[np.ndarray, " meters"]
 
 
 def anomalies(
@@ -100,9 +100,9 @@ def anomalies(
     """
     count, (network, _) = len(run.values), run.state
     around = metering.around
-    frame, meter = np.nonzero(window.far[WINDOW:])
-    past = window.far[frame[:, None] + np.arange(WINDOW)[::-1], meter[:, None]]
-    repeats = np.cumprod(past == window.far[WINDOW + frame, meter, None], axis=1).sum(axis=1)
+    frame, meter = np.nonzero(window.outlier[WINDOW:])
+    past = window.outlier[frame[:, None] + np.arange(WINDOW)[::-1], meter[:, None]]
+    repeats = np.cumprod(past == window.outlier[WINDOW + frame, meter, None], axis=1).sum(axis=1)
     is_new = (repeats < _NEW_FOR) & (np.count_nonzero(past, axis=1) - repeats < _EARLIER_OUTLIERS)
 
     age = since + frame
@@ -115,9 +115,10 @@ def anomalies(
     found: dict[int, list[np.ndarray]] = {}
     rate = np.maximum(np.bincount(frame, is_new, count) / len(metering.bus), _LEAST_RATE)
     rate = np.minimum(rate, 3 * _LEAST_RATE)
-    # A far reading of no flow is stranger than a spike, and counts as if it had come twice.
+    # An outlier of no flow is rarer than a spike, and counts almost as if it had come twice.
     value, std = (part[frame, meter] for part in (run.recording.values, run.recording.std))
-    count_as = repeats + ((np.abs(value) < FAR * std) & ~metering.is_voltmeter[meter]) * 0.6
+    is_no_flow = (np.abs(value) < OUTLIER_SIGMAS * std) & ~metering.is_voltmeter[meter]
+    count_as = repeats + is_no_flow * 0.6
     for among in (np.ones_like(metering.is_voltmeter), metering.is_voltmeter):
         some = is_new & among[meter]
         bursts = _bursts(
@@ -138,7 +139,7 @@ def anomalies(
         lasts = bool(np.any(repeats[frame == number] >= 2))
         nodes, new = np.unique(np.concatenate(found[number])), meter[(frame == number) & is_new]
         is_burst = np.count_nonzero(around[new][:, nodes].sum(axis=1)) >= _BURST
-        earlier = np.count_nonzero(window.far[number : number + WINDOW - _NEW_FOR + 1], axis=0)
+        earlier = np.count_nonzero(window.outlier[number : number + WINDOW - _NEW_FOR + 1], axis=0)
         yield Anomaly(
             int(number), nodes, lasts, np.flatnonzero(is_burst & (earlier >= _EARLIER_OUTLIERS))
         )
@@ -152,19 +153,18 @@ def _bursts(
     rate: np.ndarray,
     jump: np.ndarray,
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """The frames and nodes round which more readings are far than a Poisson process allows."""
+    """The frames and nodes round which there are more outliers than a Poisson process allows."""
     nodes, reading = len(meters_near), np.repeat(np.arange(len(frame)), np.diff(around.indptr))
-    keys, place, far = np.unique(
+    keys, place, count = np.unique(
         frame[reading] * nodes + around.indices, return_inverse=True, return_counts=True
     )
     number, node = np.divmod(keys, nodes)
     mean = rate[number] * meters_near[node]
-    log_odds = (mean - far * np.log(mean) + gammaln(far + 1)) * (far > mean)
+    log_odds = (mean - count * np.log(mean) + gammaln(count + 1)) * (count > mean)
     log_odds -= np.bincount(place, repeats[reading], len(keys)) * np.log(rate[number] / 2)
     log_odds += _JUMP_LOG_ODDS * (jump[number, node].max(axis=1) > _JUMP**2)
-    is_anomalous = log_odds > np.log(nodes / _FALSE_ALARMS) + _RARITY_EXPONENT * np.log(
-        max(nodes / _SMALL_GRID, 1)
-    )
+    rarity = _RARITY_EXPONENT * np.log(max(nodes / _SMALL_GRID, 1))
+    is_anomalous = log_odds > np.log(nodes / _FALSE_ALARMS) + rarity
     for each in np.unique(number[is_anomalous]):
         yield each, node[is_anomalous & (number == each)]
 

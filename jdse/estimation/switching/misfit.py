@@ -15,43 +15,44 @@ from jdse.grid.recording import whole_turns
 SPIKE, _FAULTY_METER, _FAULTY_DEVICE = 16.0, 30.0, 44.0
 # What each reading costs in a frame that could not be fitted. A sound one costs about 1.
 _UNFITTED = 2.5
-# This share of a lasting error follows the load, and so is never known.
-_DRIFT, _LEAST_FRESH = 0.25, 0.2
+# This share of a bias follows the load, and so is never known.
+_DRIFT, _LEAST_NOISE = 0.25, 0.2
 
 
-class Errors(NamedTuple):
-    """The meters' variances, relative to the stated ones, and how many readings each has given.
+class ErrorModel(NamedTuple):
+    """A meter's error as white noise plus a bias, with variances relative to the stated one.
 
-    The part that lasts shows in a meter's earlier residuals. Once it is taken off, a change stands
+    The bias shows in the residuals of its earlier `readings`. Once it is taken off, a change stands
     out better, and its evidence grows for longer.
     """
 
-    fresh: float = 0.5
-    lasting: float = 0.5
+    noise: float = 0.5
+    bias: float = 0.5
     readings: float = 0.0
 
     @classmethod
-    def of(cls, run: Run) -> "Errors":
+    def of(cls, run: Run) -> "ErrorModel":
         scale, share = float(run.outcome.scale[0]), float(run.outcome.lasting[0])
-        count = _offsets(run)[1]
+        count = _mean_residuals(run)[1]
         readings = float(np.median(count[count > 0])) if count.any() else 0.0
-        return cls(scale * max(1 - share, _LEAST_FRESH), scale * max(share, 0.5), readings)
+        return cls(scale * max(1 - share, _LEAST_NOISE), scale * max(share, 0.5), readings)
 
     def shrinkage(self, readings: Any) -> Any:
-        """The posterior mean of a meter's offset, as a share of its mean residual."""
-        return readings * self.lasting / (readings * self.lasting + self.fresh)
+        """The posterior mean of a meter's bias, as a share of its mean residual."""
+        return readings * self.bias / (readings * self.bias + self.noise)
 
     @property
-    def unknown(self) -> float:
-        return self.lasting * max(1 - self.shrinkage(self.readings), _DRIFT)
+    def posterior_bias(self) -> float:
+        """The variance of the bias that is left after the shrinkage."""
+        return self.bias * max(1 - self.shrinkage(self.readings), _DRIFT)
 
     @property
-    def recurring(self) -> float:
-        """The share of what is left that is the same in every frame."""
-        return self.unknown / (self.unknown + self.fresh)
+    def correlation(self) -> float:
+        """Of the error that is left, between any two frames."""
+        return self.posterior_bias / (self.posterior_bias + self.noise)
 
 
-def _offsets(run: Run) -> tuple[np.ndarray, np.ndarray]:
+def _mean_residuals(run: Run) -> tuple[np.ndarray, np.ndarray]:
     meters = run.state.memory.meters
     return np.asarray(meters.mean_residual), np.asarray(meters.readings)
 
@@ -75,14 +76,14 @@ class Misfit(NamedTuple):
         return cls(np.zeros(0), np.zeros(0), 0.0, 0)
 
     @classmethod
-    def of(cls, run: Run, metering: Metering, errors: Errors) -> "Misfit":
+    def of(cls, run: Run, metering: Metering, errors: ErrorModel) -> "Misfit":
         """Of a run of one frame, whose state is that before it."""
         read, outcome, meters = run.channels, run.outcome, len(metering.bus)
         error = read.values[0] - outcome.expected[0]
         error -= metering.is_angle[read.leader] * whole_turns(error)
-        mean, count = padded(_offsets(run), meters)
+        mean, count = padded(_mean_residuals(run), meters)
         error -= (mean * errors.shrinkage(count))[read.leader]
-        scale = errors.fresh + errors.unknown
+        scale = errors.noise + errors.posterior_bias
         counts = ~np.isnan(read.values[0]) & (read.variance[0] > 0)
         squared = error**2 / np.where(counts, scale * read.variance[0], 1)
         is_outlier = counts & (outcome.rejected[0] | (squared > SPIKE) | np.isnan(run.values[0]))
@@ -105,12 +106,12 @@ class Misfit(NamedTuple):
             self.frames + later.frames,
         )
 
-    def by_meter(self, recurring: float) -> Float[np.ndarray, " meters"]:
-        """With a `recurring` share of the errors, the frames are not independent."""
-        independent = self.squares / (1 + (self.frames - 1) * recurring)
+    def by_meter(self, correlation: float) -> Float[np.ndarray, " meters"]:
+        """Correlated frames count for less, by the design effect 1 + (n - 1) ρ."""
+        independent = self.squares / (1 + (self.frames - 1) * correlation)
         return np.minimum(independent + SPIKE * self.outliers, _FAULTY_METER)
 
-    def cost(self, metering: Metering, recurring: float) -> float:
+    def cost(self, metering: Metering, correlation: float) -> float:
         """-2 log-likelihood, with each meter's and device's part capped at the cost of a fault."""
-        by_device = np.bincount(metering.device, self.by_meter(recurring))
+        by_device = np.bincount(metering.device, self.by_meter(correlation))
         return float(np.minimum(by_device, _FAULTY_DEVICE).sum() + self.surprise)

@@ -53,7 +53,7 @@ def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             for e in events
         ]
 
-    arrays = _memory(search, search.state, "") | {"far": window.far, "level": window.level}
+    arrays = _memory(search, search.state, "") | {"far": window.outlier, "level": window.level}
     hypotheses = []
     for number, hypothesis in enumerate(search.hypotheses):
         figures = hypothesis.penalty, hypothesis.margin, hypothesis.evidence
@@ -101,12 +101,10 @@ def restore(search: Search, plain: Mapping[str, Any], arrays: Arrays, told: np.n
         return
     told_in = {labels.key(*key)[1]: int(at) for key, at in plain["told_in"]}
     search.log = EventLog(told, told_in, found, events(plain["events"]))
-    search.is_enabled, (search.frames, search.changed_in) = (
-        plain["looks"],
-        map(int, plain["frames"]),
-    )
+    search.is_enabled = plain["looks"]
+    search.frames, search.changed_in = map(int, plain["frames"])
     search.window = Window(arrays["far"], arrays["level"], [*map(time_from, plain["times"])])
-    if search.window.far.ndim != 2 or {len(part) for part in search.window} != {WINDOW}:
+    if search.window.outlier.ndim != 2 or {len(part) for part in search.window} != {WINDOW}:
         raise KeyError("far")
     for number, (withdraws, adds, penalty, margin, evidence) in enumerate(plain["rivals"]):
         name = f"rival{number}"

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jdse.errors import InputError
 from jdse.filters.adaptive.iterated import (
-    NEARLY_AGREED,
+    LARGEST_USABLE_ERROR,
     Fit,
     FrameModel,
     change_of_coordinates,
@@ -84,7 +84,7 @@ class AdaptiveFilter:
         cov, chol = posterior_cov(regression, weight), regression.chol
         directions = noise.directions @ linear.to_white
         test = ScoreTest.of(directions, fit.z, cov)
-        cov += ProcessNoise(directions, jumps.doubtful).cov()
+        cov += ProcessNoise(directions, jumps.deferred).cov()
         scale = state.memory.volatility.learned(
             test, variance_factor(model, fit), model.frame.elapsed, model.params
         )
@@ -93,7 +93,7 @@ class AdaptiveFilter:
         new = State(linear.state(fit.z), linear.to_state.T @ cov @ linear.to_state, memory)
 
         # A frame that cannot be fitted is reported as unconverged, and leaves the forecast.
-        usable = (fit.linearisation_error < NEARLY_AGREED) & jnp.isfinite(jnp.trace(new.cov))
+        usable = (fit.linearisation_error < LARGEST_USABLE_ERROR) & jnp.isfinite(jnp.trace(new.cov))
         new = select(usable, new, _forecast(state, noise))
         residual = jnp.where(usable, regression.residual(fit.z), jnp.nan)
         info = Info(fit.iterations, fit.converged & usable, jnp.where(usable, weight, 0), residual)
@@ -144,7 +144,7 @@ class AdaptiveFilter:
 
 
 def _forecast(state: State, noise: ProcessNoise) -> State:
-    """The state after a step without readings. Its `cov` grows as the walk's grows at most."""
+    """After a step without readings. `cov` grows by as much as any variance of the belief."""
     (mean, cov), scale, _ = state.memory
     wider = cov + noise.cov()
     growth = jnp.max(jnp.diag(wider) / (jnp.diag(cov) + jnp.finfo(cov.dtype).tiny ** 0.25))
@@ -167,12 +167,12 @@ def _best_fit_jvp(primals: tuple, tangents: tuple) -> tuple:
     """Derivatives hold the jumps and the point of linearisation fixed."""
     fit, jumps = jax.lax.stop_gradient(_best_fit(*primals))
 
-    def found_again(model: FrameModel, noise: ProcessNoise) -> tuple[Fit, Jumps]:
+    def refitted(model: FrameModel, noise: ProcessNoise) -> tuple[Fit, Jumps]:
         linear = linearise_at(model.with_noise(noise.cov(jumps.taken)), fit.linearised.point)
         z = fixed_point(_already_solved, linear.regression, model.criterion(), fit.z).z
         return fit._replace(linearised=linear, z=z), jumps
 
-    return jax.jvp(found_again, primals[:2], tangents[:2])
+    return jax.jvp(refitted, primals[:2], tangents[:2])
 
 
 def _already_solved(regression: object, criterion: object, z: Array) -> Solution:

@@ -1,4 +1,4 @@
-"""The iterated update: a robust fit of one frame, linearised again until the model agrees."""
+"""The iterated update: a robust fit of one frame, linearised again until it converges."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from jdse.filters.types import Function, Params, Reading
 _MOST_LINEARISATIONS = 20
 ANNEALING_STAGES = 5
 # By how many σ the linear model may miss: for the fit to stand, and for its weights to be kept.
-AGREED, NEARLY_AGREED = 0.05, 3.0
+_LINEARISATION_TOLERANCE, LARGEST_USABLE_ERROR = 0.05, 3.0
 
 
 class FrameModel(NamedTuple):
@@ -32,7 +32,7 @@ class FrameModel(NamedTuple):
     cov: Float[Array, "n n"]
 
     def criterion(self, prior_weight: float = 1.0) -> Criterion:
-        """Kernels for the readings only. The forecast answers for its errors by jumping."""
+        """Kernels for the readings only. The forecast's large errors are modelled as jumps."""
         one = jnp.ones(1, self.mean.dtype)
         return Criterion(Mixture(quadratic, one, prior_weight * one), self.mixture)
 
@@ -93,10 +93,10 @@ def linearise_at(model: FrameModel, point: Float[Array, " n"]) -> Linearised:
 def iterated_fit(model: FrameModel, start: Fit) -> Fit:
     """The maximum of the correntropy, found from the state of an earlier fit."""
 
-    def once_more(counted: tuple[Array, Fit]) -> tuple[Array, Fit]:
+    def relinearised(counted: tuple[Array, Fit]) -> tuple[Array, Fit]:
         count, last = counted
         linear = linearise_at(model, last.linearised.state(last.z))
-        afresh = last.linearisation_error > NEARLY_AGREED
+        afresh = last.linearisation_error > LARGEST_USABLE_ERROR
         stages = jnp.where(afresh, ANNEALING_STAGES, 0).astype(jnp.int32)
         found = anneal(
             linear.regression,
@@ -108,14 +108,16 @@ def iterated_fit(model: FrameModel, start: Fit) -> Fit:
             stages=stages,
         )
         error = _linearisation_error(model, linear, found.z)
-        iterations, converged = last.iterations + found.iterations, found.converged
-        return count + 1, Fit(linear, found.z, error, iterations, converged & (error < AGREED))
+        converged = found.converged & (error < _LINEARISATION_TOLERANCE)
+        return count + 1, Fit(linear, found.z, error, last.iterations + found.iterations, converged)
 
-    def unsettled(counted: tuple[Array, Fit]) -> Array:
-        return (counted[0] < _MOST_LINEARISATIONS) & (counted[1].linearisation_error >= AGREED)
+    def unconverged(counted: tuple[Array, Fit]) -> Array:
+        count, fit = counted
+        is_rough = fit.linearisation_error >= _LINEARISATION_TOLERANCE
+        return (count < _MOST_LINEARISATIONS) & is_rough
 
     first = start._replace(linearisation_error=jnp.full_like(start.linearisation_error, jnp.inf))
-    return lax.while_loop(unsettled, once_more, (jnp.int32(0), first))[1]
+    return lax.while_loop(unconverged, relinearised, (jnp.int32(0), first))[1]
 
 
 def _linearisation_error(model: FrameModel, linear: Linearised, z: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.adaptive.iterated import (
     ANNEALING_STAGES,
-    NEARLY_AGREED,
+    LARGEST_USABLE_ERROR,
     Fit,
     FrameModel,
     iterated_fit,
@@ -31,18 +31,18 @@ _MOST_ROUNDS = 12
 _SNAPSHOT_PRIOR_WEIGHT = 1e-4
 _SNAPSHOT_WIDENING = 100.0
 # Directions whose scores have a squared correlation above this compete, and only the best is taken.
-_ALIKE = 0.02
+_COLLINEAR = 0.02
 # What each jump must save in squared error, as a multiple of the threshold for proposing it.
 _PENALTY = 1.25
-# A jump's variance is (2 × size)². One in doubt lies 2 σ from the estimate, within easy reach.
-_DOUBTFUL_SHARE = 1 / 16
+# A jump's variance is (2 × size)². A deferred one lies 2 σ from the estimate, within easy reach.
+_DEFERRED_SHARE = 1 / 16
 
 
 class Jumps(NamedTuple):
-    """Each direction's extra variance: in the forecast, and in the estimate if still in doubt."""
+    """Each direction's extra variance: in the forecast, and in the estimate if it is deferred."""
 
     taken: Float[Array, " directions"]
-    doubtful: Float[Array, " directions"]
+    deferred: Float[Array, " directions"]
 
 
 class _Search(NamedTuple):
@@ -77,13 +77,13 @@ def fit_with_jumps(model: FrameModel, noise: ProcessNoise, start: Fit) -> tuple[
     first = _Search(jnp.int32(0), jnp.bool_(True), start, none, worst, (start, none), start)
     search = lax.while_loop(lambda search: search.more, one_round, first)
     (fit, extra), without = search.best, search.without_jumps
-    in_doubt = lax.cond(
+    is_ambiguous = lax.cond(
         jnp.any(extra > 0),
         lambda: _could_be_outliers(model, noise, fit, extra, without),
         lambda: jnp.bool_(False),
     )
     fit, jumps = select(
-        in_doubt, (without, Jumps(none, _DOUBTFUL_SHARE * extra)), (fit, Jumps(extra, none))
+        is_ambiguous, (without, Jumps(none, _DEFERRED_SHARE * extra)), (fit, Jumps(extra, none))
     )
     return fit._replace(iterations=search.last.iterations), jumps
 
@@ -111,7 +111,7 @@ def _penalised_correntropy(model: FrameModel, noise: ProcessNoise, fit: Fit, ext
     similarity = model.mixture.similarity(regression.squared(regression.residual(fit.z)))
     penalty = _PENALTY * model.params.jump**2 + jnp.log1p(extra / noise.variance)
     value = similarity.sum() - fit.z @ fit.z - jnp.where(extra > 0, penalty, 0).sum()
-    return jnp.where(fit.linearisation_error < NEARLY_AGREED, value, -jnp.inf)
+    return jnp.where(fit.linearisation_error < LARGEST_USABLE_ERROR, value, -jnp.inf)
 
 
 def _could_be_outliers(
@@ -126,13 +126,13 @@ def _could_be_outliers(
     saved = 2 * jnp.sum(errors.log_density(squared) - errors.log_density(squared_without))
     saved += without.z @ without.z - fit.z @ fit.z
     penalty = _PENALTY * model.params.jump**2 + jnp.log1p(extra / noise.variance).sum()
-    return (saved < penalty) & (without.linearisation_error < NEARLY_AGREED)
+    return (saved < penalty) & (without.linearisation_error < LARGEST_USABLE_ERROR)
 
 
 def _proposed_jumps(
     model: FrameModel, noise: ProcessNoise, fit: Fit
 ) -> Float[Array, " directions"]:
-    """The least-squares size of the jump along each direction, or 0 where none is called for."""
+    """The least-squares size of the jump along each direction, or 0 if it is not significant."""
     regression, weight = fit.linearised.regression, _snapshot_weights(model, fit)
     directions = noise.directions @ fit.linearised.to_white
     cov = posterior_cov(regression, weight)
@@ -140,15 +140,16 @@ def _proposed_jumps(
     test = ScoreTest.of(directions, z, cov)
 
     threshold = model.params.jump**2 * variance_factor(model, fit)
-    called_for = _leave_one_out_score(regression, weight, z, cov, test) > threshold
+    is_significant = _leave_one_out_score(regression, weight, z, cov, test) > threshold
     size = test.score / test.information
-    gain = size * test.score
+    reduction = size * test.score
     # Of directions that explain as much, the one with more process noise is likelier.
-    log_odds = jnp.maximum(gain - jnp.log1p(size**2 / noise.variance), 1e-3 * gain)
-    log_odds = jnp.where(called_for, log_odds, 0)
+    log_odds = jnp.maximum(reduction - jnp.log1p(size**2 / noise.variance), 1e-3 * reduction)
+    log_odds = jnp.where(is_significant, log_odds, 0)
     overlap = (directions - test.followed) @ directions.T
-    alike = overlap**2 > _ALIKE * jnp.outer(test.information, test.information)
-    return jnp.where(called_for & (log_odds >= 0.99 * jnp.max(alike * log_odds, axis=1)), size, 0)
+    is_collinear = overlap**2 > _COLLINEAR * jnp.outer(test.information, test.information)
+    is_best = log_odds >= 0.99 * jnp.max(is_collinear * log_odds, axis=1)
+    return jnp.where(is_significant & is_best, size, 0)
 
 
 def _snapshot_weights(model: FrameModel, fit: Fit) -> Float[Array, " m"]:

@@ -1,6 +1,6 @@
 """How likely residuals are, in a frame where a share of the readings are outliers.
 
-A kernel gives every rejected reading one price, however common outliers are. That is right for
+A kernel gives every rejected reading one cost, however common outliers are. That is right for
 fitting, but overstates the evidence of a few readings that agree by chance.
 """
 

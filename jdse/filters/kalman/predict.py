@@ -56,10 +56,8 @@ class Transition:
     def predict(
         self, params: Params, state: State, linearise: Linearise, elapsed: ArrayLike, inputs: Any
     ) -> tuple[State, Array]:
-        chol, model = (
-            cholesky(state.cov),
-            Model(self.function, inputs, "transition", len(state.mean)),
-        )
+        chol = cholesky(state.cov)
+        model = Model(self.function, inputs, "transition", len(state.mean))
         linear = linearise(model, state.mean, chol, params)
         process_cov = elapsed * as_matrix(params.process_cov, state.mean)
         cov = gram(linear.cov_factor().T) + process_cov  # Eq. 14

@@ -14,7 +14,7 @@ from jdse.filters.regression.whiten import Regression
 # Where the correntropy is flat, a step may change the weighted errors by this many σ. Longer ones
 # often pass over the maximum that Algorithm 1 would stop at.
 _TRUST_RADIUS = 0.3
-# A step teaches BFGS only if it met this share of the curvature that its weights stand for.
+# A step updates the Hessian only if it met this share of the curvature that its weights stand for.
 _LEAST_CURVATURE = 0.2
 _MOST_SELF_SCALING = 1.3
 _ROUGH_TOLERANCE = 0.1
@@ -131,18 +131,18 @@ def maximise(
         effect = direction @ regression.jacobian
 
         # The weights define a parabola that lies below the correntropy, so a step of up to twice
-        # the way to its top is safe. A longer one must be seen to gain.
-        rise = gradient @ direction
+        # the way to its top is safe. A longer one is taken only if the correntropy rises.
+        derivative = gradient @ direction
         bound = prior_weight @ direction**2 + weight @ effect**2 + tiny
         newton = prior.curvature(z**2) @ direction**2 + readings.curvature(squared) @ effect**2
-        safe = rise / (jnp.maximum(newton, bound / 2) + tiny)
-        bold = jnp.minimum(
-            rise / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
+        safe = derivative / (jnp.maximum(newton, bound / 2) + tiny)
+        longer = jnp.minimum(
+            derivative / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
         )
         length = lax.cond(
-            bold > safe,
+            longer > safe,
             lambda: jnp.where(
-                gain(z, last.residual, bold * direction, bold * effect) > 0, bold, safe
+                increase(z, last.residual, longer * direction, longer * effect) > 0, longer, safe
             ),
             lambda: safe,
         )
@@ -157,7 +157,8 @@ def maximise(
             solution, residual, inverse_hessian, gradient, direction, step, length**2 * bound
         )
 
-    def gain(z: Array, residual: Array, step: Array, effect: Array) -> Array:
+    def increase(z: Array, residual: Array, step: Array, effect: Array) -> Array:
+        """Of the correntropy, by a step whose `effect` is the fall of the residual."""
         before, after = regression.squared(residual), regression.squared(residual - effect)
         # An exact reading is weighed by least squares, and the others as if by their own kernel.
         scale = regression.kernel_scale
@@ -178,12 +179,12 @@ def _updated(last: _Iterate, gradient: Array) -> tuple[Float[Array, "n n"], Floa
     This is the BFGS update, with the self-scaling of Oren and Luenberger (1974).
     """
     s, y = last.step, last.gradient - gradient
-    uphill = gradient @ last.inverse_hessian
-    mapped, curvature = last.direction - uphill, s @ y
-    learns = curvature > _LEAST_CURVATURE * last.bound + jnp.finfo(s.dtype).tiny ** 0.5
-    rho = jnp.where(learns, 1 / curvature, 0)
+    preconditioned = gradient @ last.inverse_hessian
+    mapped, curvature = last.direction - preconditioned, s @ y
+    is_updated = curvature > _LEAST_CURVATURE * last.bound + jnp.finfo(s.dtype).tiny ** 0.5
+    rho = jnp.where(is_updated, 1 / curvature, 0)
     expected = y @ mapped
-    scaling = jnp.where(learns, jnp.clip(curvature / expected, 1, _MOST_SELF_SCALING), 1)
+    scaling = jnp.where(is_updated, jnp.clip(curvature / expected, 1, _MOST_SELF_SCALING), 1)
     u = rho * ((1 + rho * scaling * expected) / 2 * s - scaling * mapped)
     inverse_hessian = scaling * last.inverse_hessian + jnp.outer(u, s) + jnp.outer(s, u)
-    return inverse_hessian, scaling * uphill + (s @ gradient) * u + (u @ gradient) * s
+    return inverse_hessian, scaling * preconditioned + (s @ gradient) * u + (u @ gradient) * s

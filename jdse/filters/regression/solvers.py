@@ -116,7 +116,7 @@ def _fixed_point_jvp(
         return regression.jacobian @ (weight * regression.residual(z)) - prior_weight * z
 
     hessian = jax.jacfwd(gradient)(solution.z, *primals[:2])
-    _, push = jax.jvp(partial(gradient, solution.z), primals[:2], tangents[:2])
-    change = -jnp.linalg.solve(hessian, push)
+    _, gradient_change = jax.jvp(partial(gradient, solution.z), primals[:2], tangents[:2])
+    change = -jnp.linalg.solve(hessian, gradient_change)
     fixed = jax.custom_derivatives.zero_from_primal(solution)
     return solution, fixed._replace(z=change, weighed_at=change)

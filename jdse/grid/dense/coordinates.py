@@ -27,7 +27,7 @@ def flow_inputs(grid: Grid) -> Meters:
 def with_scaled_power(
     grid: Grid, state: Float[np.ndarray, " n"], factor: Float[np.ndarray, " nodes"]
 ) -> Float[np.ndarray, " n"] | None:
-    """The power flow with each node's power scaled, or None if it has no solution."""
+    """The Newton–Raphson power flow with each node's power scaled, or None if it fails."""
     inputs = flow_inputs(grid)
     with jax.enable_x64(True):
         read = measurement_function(grid, inputs)

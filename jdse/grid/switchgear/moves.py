@@ -20,7 +20,7 @@ class Moves(NamedTuple):
     """Each move sets the position `row` to `value`.
 
     Attributes:
-        keeps_nodes: False if the move splits, joins, kills or revives nodes.
+        keeps_nodes: False if the move splits, joins, energises or de-energises nodes.
         buses: The buses that each move touches, in the order of `Grid.buses`.
         move, port, node, change: For the moves that keep the nodes, the terms that each adds to
             `Grid.port_admittance`. Terms at one place add up.
@@ -56,13 +56,13 @@ def single_moves(
     beyond = (value < table["lowest"].to_numpy()[row]) | (value > table["highest"].to_numpy()[row])
     row, value = row[~beyond], value[~beyond]
 
-    vital_terminals, vital_appliances = _vital(equipment, topology)
+    sole_terminals, sole_sources = _sole_supplies(equipment, topology)
     at_branch, at_appliance = targets.branch[row] != NONE, targets.appliance[row] != NONE
     kinds = [np.flatnonzero(kind) for kind in (at_branch, at_appliance, ~at_branch & ~at_appliance)]
     b, a, c = kinds
     outcomes = [
-        _at_branches(equipment, targets, topology, row[b], positions, value[b], vital_terminals),
-        _at_appliances(equipment, targets, topology, row[a], value[a], vital_appliances),
+        _at_branches(equipment, targets, topology, row[b], positions, value[b], sole_terminals),
+        _at_appliances(equipment, targets, topology, row[a], value[a], sole_sources),
         _at_couplers(topology, targets.switch[row[c]]),
     ]
     keeps_nodes, points = np.ones(len(row), bool), np.full((len(row), 3), NONE)
@@ -80,7 +80,7 @@ def single_moves(
     return Moves(row, value, keeps_nodes, buses, *map(np.concatenate, zip(*terms, strict=True)))
 
 
-def _vital(equipment: Equipment, topology: Topology) -> tuple[np.ndarray, np.ndarray]:
+def _sole_supplies(equipment: Equipment, topology: Topology) -> tuple[np.ndarray, np.ndarray]:
     """The terminals and the appliances without which some node would lose its supply."""
     node, appliances = topology.node, equipment.appliances
     terminal_node = node[equipment.branches.points]
@@ -108,7 +108,7 @@ def _at_branches(
     rows: np.ndarray,
     positions: np.ndarray,
     values: np.ndarray,
-    vital: np.ndarray,
+    sole_supply: np.ndarray,
 ) -> _Outcome:
     which, before = targets.branch[rows], topology.branches
     old, new = (effects(equipment, targets, rows, at) for at in (positions[rows], values))
@@ -116,11 +116,11 @@ def _at_branches(
     after = connect(equipment, which, Settings(*(now[which] - a + b for now, a, b in parts)))
     points = equipment.branches.points[which]
     dead = topology.node[points] == DEAD
-    kills = (vital[which] & ~after.closed).any(axis=1)
-    revives = (after.closed & dead).any(axis=1) & (after.closed & ~dead).any(axis=1)
+    deenergises = (sole_supply[which] & ~after.closed).any(axis=1)
+    energises = (after.closed & dead).any(axis=1) & (after.closed & ~dead).any(axis=1)
     change = after.admittance - before.admittance[which]
     entries = branch_entries(equipment, topology.node, which, change)
-    return _Outcome(~kills & ~revives, points, entries)
+    return _Outcome(~deenergises & ~energises, points, entries)
 
 
 def _at_appliances(
@@ -129,7 +129,7 @@ def _at_appliances(
     topology: Topology,
     rows: np.ndarray,
     values: np.ndarray,
-    vital: np.ndarray,
+    sole_supply: np.ndarray,
 ) -> _Outcome:
     which, step = targets.appliance[rows], targets.step[rows]
     point, role = (equipment.appliances[column].to_numpy()[which] for column in ("point", "role"))
@@ -138,9 +138,9 @@ def _at_appliances(
     is_on, stepped = np.where(is_step, was_on, values != 0), admittance.copy()
     stepped[is_step] = shunt_admittance(equipment, step[is_step], values[is_step])
     waiting = (topology.node[point] == DEAD) & equipment.points.in_service[point]
-    revives = is_on & (role == Role.SLACK) & waiting
+    energises = is_on & (role == Role.SLACK) & waiting
     entries = shunt_entries(topology.node, point, stepped * is_on - admittance * was_on)
-    return _Outcome(~revives & ~(vital[which] & ~is_on), point[:, None], entries)
+    return _Outcome(~energises & ~(sole_supply[which] & ~is_on), point[:, None], entries)
 
 
 def _at_couplers(topology: Topology, which: np.ndarray) -> _Outcome:

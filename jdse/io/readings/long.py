@@ -38,7 +38,7 @@ def read_long(
     series = np.append(series_of(meters), NO_METER)[meter]
     frames = read_frames(table, columns.find(table, "time"), series, read, options)
     if frames is None:
-        _doubt_single_frame(table, series[read & ~is_position])
+        _check_single_frame(table, series[read & ~is_position])
         frames = single_frame(table)
     tag = columns.find(table, "tag")
     names = None if tag is None else table.distinct(tag)
@@ -48,7 +48,7 @@ def read_long(
     return frames, entries, np.flatnonzero(is_position)
 
 
-def _doubt_single_frame(table: Table, series: np.ndarray) -> None:
+def _check_single_frame(table: Table, series: np.ndarray) -> None:
     """Many readings of each quantity suggest a time column under some other name."""
     if len(series) <= 1.5 * len(np.unique(series)):
         return

@@ -24,14 +24,16 @@ def number_repeats(
     shared = np.unique(slots[1:][slots[1:] == slots[:-1]] >> 32)
     if not len(shared):
         return repeat
-    rivals = np.flatnonzero(np.isin(channel, shared))
-    rivals = rivals[np.lexsort((value[rivals], std[rivals], frame[rivals], channel[rivals]))]
-    frame, channel = frame[rivals], channel[rivals]
+    repeated = np.flatnonzero(np.isin(channel, shared))
+    repeated = repeated[
+        np.lexsort((value[repeated], std[repeated], frame[repeated], channel[repeated]))
+    ]
+    frame, channel = frame[repeated], channel[repeated]
 
     best = _count_within(channel, frame)
     needed = _greatest(best, channel)
     for label in [std] if name is None else [std, name]:
-        group = _rank(channel, label[rivals])
+        group = _rank(channel, label[repeated])
         order = np.lexsort((frame, group))
         within = np.empty_like(best)
         within[order] = _count_within(group[order], frame[order])
@@ -39,7 +41,7 @@ def number_repeats(
         labelled = column + _greatest(-column, channel)
         separates = _greatest(group, channel) > -_greatest(-group, channel)
         best = np.where(separates & (_greatest(labelled, channel) == needed), labelled, best)
-    repeat[rivals] = best
+    repeat[repeated] = best
     return repeat
 
 
@@ -54,9 +56,9 @@ def warn_of_copies(
     """Exports that overlap leave the same readings twice."""
     if not repeat.any():
         return
-    rivals = np.flatnonzero(np.isin(channel, np.unique(channel[repeat > 0])) & (value != 0))
-    readings = pd.MultiIndex.from_arrays([frame[rivals], channel[rivals], value[rivals]])
-    copies = np.unique(row[rivals[readings.duplicated()]])
+    repeated = np.flatnonzero(np.isin(channel, np.unique(channel[repeat > 0])) & (value != 0))
+    readings = pd.MultiIndex.from_arrays([frame[repeated], channel[repeated], value[repeated]])
+    copies = np.unique(row[repeated[readings.duplicated()]])
     if len(copies):
         warn(
             f"{table.source}: row {listed(table.row_labels[copies])} repeats an earlier reading "

@@ -48,13 +48,13 @@ def _read_wide(
     others = sorted(set(np.flatnonzero(meter == NO_METER).tolist()) - {time, date})
     meter = meter[tagged]
     qualities = _quality_columns(table, tags, others, meter)
-    strangers = [table.header[c] or _unnamed(table, c) for c in others if c not in qualities]
-    _report_unmatched(table, tags, "column", strangers, meter, expected)
+    unmatched = [table.header[c] or _unnamed(table, c) for c in others if c not in qualities]
+    _report_unmatched(table, tags, "column", unmatched, meter, expected)
 
     bad = np.zeros((len(table), len(tagged)), bool)
     marks = marked_bad(table, list(qualities), options).T
-    for marked, judged in zip(marks, qualities.values(), strict=True):
-        bad[:, judged] |= marked[:, None]
+    for marked, covered in zip(marks, qualities.values(), strict=True):
+        bad[:, covered] |= marked[:, None]
     is_position = of_rows(tags.meters, "is_position", meter)
     values = _wide_values(table, tags, tagged, meter, bad)
     read = ~np.isnan(values)
@@ -112,8 +112,8 @@ def _read_stacked(
     codes, cells = table.distinct(tag)
     names = [text_of(cell) for cell in cells]
     matched = tags.match(names)
-    strangers = [name for name, meter in zip(names, matched, strict=True) if meter == NO_METER]
-    _report_unmatched(table, tags, "tag", strangers, matched, expected)
+    unmatched = [name for name, meter in zip(names, matched, strict=True) if meter == NO_METER]
+    _report_unmatched(table, tags, "tag", unmatched, matched, expected)
     if any(columns.find(table, name) is not None for name in ("unit", "sign", "std_dev", "phase")):
         warn(f"{table.source}: units, signs, phases and std_dev are taken from {tags.source} alone")
 
@@ -149,21 +149,21 @@ def _report_unmatched(
     table: Table,
     tags: Tags,
     what: str,
-    strangers: list[str],
+    unmatched: list[str],
     matched: np.ndarray,
     expected: np.ndarray,
 ) -> None:
-    strangers = [name for name in strangers if name]
+    unmatched = [name for name in unmatched if name]
     absent = ~np.isin(np.arange(len(tags.meters)), matched)
-    if strangers and absent.all():
+    if unmatched and absent.all():
         some = tags.meters["tag"][:3].tolist()
         raise InputError(
             f"{table.source}: no {what} is a tag of {tags.source}; "
-            f"make {columns.shown(strangers[:3])} agree with {columns.shown(some)}"
+            f"make {columns.shown(unmatched[:3])} agree with {columns.shown(some)}"
         )
-    if strangers:
+    if unmatched:
         warn(
-            f"{table.source}: ignored {what} {columns.shown(strangers)}, "
+            f"{table.source}: ignored {what} {columns.shown(unmatched)}, "
             f"for which {tags.source} has no meter"
         )
     if unused := tags.meters["tag"][absent & expected].tolist():

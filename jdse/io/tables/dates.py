@@ -72,18 +72,18 @@ def _parse_days(
             raise complain(first_use[text], _UNREADABLE)
         against = f"--date-order {order}" if order else "the other rows"
         raise complain(first_use[text], f"has day and month in another order than {against}")
-    # Nearly any date with a short year can be read year first. That is a real rival only if it
+    # Nearly any date with a short year can be read year first. That order counts only if it
     # brings the days closer together.
     if len(fits) > 1 and "ymd" in fits and min(fits, key=lambda o: _span(fits[o])) != "ymd":
         del fits["ymd"]
-    days, *rivals = fits.values()
-    doubtful = [text for text in days if any(rival[text] != days[text] for rival in rivals)]
-    if doubtful and list(fits) == ["dmy", "mdy"] and all("." in text for text in doubtful):
-        warn(f"{source}: {doubtful[0]} is read day first; if that is wrong, give --date-order mdy")
-    elif doubtful:
+    days, *others = fits.values()
+    ambiguous = [text for text in days if any(other[text] != days[text] for other in others)]
+    if ambiguous and list(fits) == ["dmy", "mdy"] and all("." in text for text in ambiguous):
+        warn(f"{source}: {ambiguous[0]} is read day first; if that is wrong, give --date-order mdy")
+    elif ambiguous:
         choices = " or ".join(f"--date-order {candidate}" for candidate in fits)
-        raise complain(first_use[doubtful[0]], f"does not show which is the day; give {choices}")
-    return days, next(iter(fits)) if doubtful or not rivals else None
+        raise complain(first_use[ambiguous[0]], f"does not show which is the day; give {choices}")
+    return days, next(iter(fits)) if ambiguous or not others else None
 
 
 def _span(days: dict[str, date]) -> timedelta:

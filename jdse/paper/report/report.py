@@ -68,7 +68,7 @@ def _verdicts(claims: Sequence[Claim]) -> Iterator[Block]:
     yield Heading("Verdicts")
     yield (
         "A claim holds if our whole interval agrees with it, does not hold if none of the interval "
-        "does, and is unclear otherwise. A claim about several grids or rivals is judged by its "
+        "does, and is unclear otherwise. A claim about several grids or baselines is judged by its "
         "weakest case. The paper leaves parts of its setup open, so a verdict is on the paper as "
         "jdse reads it."
     )

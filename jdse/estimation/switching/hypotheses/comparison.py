@@ -10,7 +10,7 @@ from jdse.estimation.switching.detection import WINDOW, Anomaly, Window
 from jdse.estimation.switching.hypotheses.event_log import EventLog
 from jdse.estimation.switching.hypotheses.hypothesis import Hypothesis, added_variance
 from jdse.estimation.switching.hypotheses.trials import Trial, Trials
-from jdse.estimation.switching.misfit import SPIKE, Errors
+from jdse.estimation.switching.misfit import SPIKE, ErrorModel
 from jdse.estimation.switching.screening.ranking import in_series, is_switching
 from jdse.estimation.switching.wording import alternative
 from jdse.grid.switchgear.equipment import NONE
@@ -72,12 +72,12 @@ class Comparison:
         if not ready:
             return False
         accepted = max(ready, key=lambda each: each.log_odds)
-        recurring = self._errors().recurring
+        correlation = self._errors().correlation
         former = Hypothesis((), (), 0.0, own=accepted.against, against=accepted.against)
         others = {former: self.current} | {
             hypothesis: trial
             for hypothesis, trial in self._running.items()
-            if hypothesis is not accepted and hypothesis.competes(accepted, recurring)
+            if hypothesis is not accepted and hypothesis.competes(accepted, correlation)
         }
         # Another reading of the same event stays dormant, though its run cannot be compared.
         remaining = self._dormant + [
@@ -91,7 +91,7 @@ class Comparison:
         self.current, log = self._running[accepted], self.log.accepting(accepted)
         self._trials = self._trials._replace(log=log, state=self.current.before)
         self._running = {
-            hypothesis.relative_to(accepted).rescored(trial.metering, recurring): trial
+            hypothesis.relative_to(accepted).rescored(trial.metering, correlation): trial
             for hypothesis, trial in others.items()
         }
         return True
@@ -192,14 +192,14 @@ class Comparison:
     def _update(self, hypothesis: Hypothesis, trial: Trial, is_late: bool = False) -> Hypothesis:
         errors = self._errors(trial)
         misfits = trial.misfit(errors), self.current.misfit(errors)
-        hypothesis = hypothesis.updated(*misfits, trial.metering, errors.recurring, is_late)
+        hypothesis = hypothesis.updated(*misfits, trial.metering, errors.correlation, is_late)
         self._running[hypothesis] = trial
         return hypothesis
 
-    def _errors(self, *others: Trial) -> Errors:
+    def _errors(self, *others: Trial) -> ErrorModel:
         """A wrong model makes the meters look worse than they are, so the best view holds."""
-        views = [Errors.of(each.seen()) for each in (self.current, *others) if each.is_fitted]
-        return min(views, key=lambda view: view.fresh + view.lasting, default=Errors())
+        views = [ErrorModel.of(each.seen()) for each in (self.current, *others) if each.is_fitted]
+        return min(views, key=lambda view: view.noise + view.bias, default=ErrorModel())
 
     def _annotated(self, event: Event, hypotheses: Sequence[Hypothesis]) -> Event:
         texts, meters = [], self._trials.frame.meters
@@ -207,7 +207,7 @@ class Comparison:
             if not hypothesis.adds and hypothesis.own.frames:
                 event = replace(event, evidence=-hypothesis.evidence)
             if hypothesis.is_tied:
-                by_meter = hypothesis.reductions(self._errors().recurring)[:-1]
+                by_meter = hypothesis.reductions(self._errors().correlation)[:-1]
                 blamed = np.flatnonzero(by_meter < -SPIKE / 2)
                 texts.append(alternative(self._search.grid, hypothesis.adds, meters.iloc[blamed]))
         return replace(event, alternatives="; ".join(dict.fromkeys(texts)))

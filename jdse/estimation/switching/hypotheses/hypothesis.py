@@ -85,47 +85,47 @@ class Hypothesis:
         return differing(found | {event.key: event.value for event in self.adds}, told)
 
     def updated(
-        self, own: Misfit, against: Misfit, metering: Metering, recurring: float, is_late: bool
+        self, own: Misfit, against: Misfit, metering: Metering, correlation: float, is_late: bool
     ) -> "Hypothesis":
         """After one more frame. It `is_late` if it starts after the change that it stands for."""
         if is_late:
             # Loads that jumped to hide the change jump back, which says nothing.
             own = own._replace(surprise=against.surprise)
         both = replace(self, own=self.own.plus(own), against=self.against.plus(against))
-        return both.rescored(metering, recurring)
+        return both.rescored(metering, correlation)
 
-    def rescored(self, metering: Metering, recurring: float) -> "Hypothesis":
+    def rescored(self, metering: Metering, correlation: float) -> "Hypothesis":
         """With the evidence of its misfits: the meters' part, and the forecast's within limits."""
         jumps = self.against.surprise - self.own.surprise
-        read = self.against.cost(metering, recurring) - self.own.cost(metering, recurring) - jumps
+        read = (
+            self.against.cost(metering, correlation) - self.own.cost(metering, correlation) - jumps
+        )
         evidence = read + jumps
         if abs(read) > SPIKE and evidence / read < 0.5:
-            evidence = read / 2  # Meters outvote the forecast.
+            evidence = read / 2  # The forecast may halve the meters' evidence, at most.
         elif self.penalty > 0 and read < _LEAST_READ and not self.withdraws:
             most = max(self.penalty - 1, evidence - _ONE_JUMP)
             evidence = min(evidence + _PENALTY_MARGIN * (jumps > _LEAST_READ), most)
         return replace(self, evidence=evidence)
 
-    def reductions(self, recurring: float) -> np.ndarray:
+    def reductions(self, correlation: float) -> np.ndarray:
         """Of the cost at each meter, and last in the forecast."""
-        reductions = self.against.by_meter(recurring) - self.own.by_meter(recurring)
+        reductions = self.against.by_meter(correlation) - self.own.by_meter(correlation)
         return np.r_[reductions, self.against.surprise - self.own.surprise]
 
-    def competes(self, other: "Hypothesis", recurring: float) -> bool:
+    def competes(self, other: "Hypothesis", correlation: float) -> bool:
         """Whether both explain the same readings. If they do not, both may be true."""
         if self.own.frames != other.own.frames:
             return False
-        own, others = (np.maximum(each.reductions(recurring), 0) for each in (self, other))
+        own, others = (np.maximum(each.reductions(correlation), 0) for each in (self, other))
         return bool(self.keys & other.keys or np.minimum(own, others).sum() > 0.5 * own.sum())
 
     def relative_to(self, accepted: "Hypothesis") -> "Hypothesis":
         """The same hypothesis, once another is in force."""
-        withdraws = _without(accepted.adds, self.adds) + _without(
-            self.withdraws, accepted.withdraws
-        )
+        undone = _without(accepted.adds, self.adds)
         return replace(
             self,
-            withdraws=withdraws,
+            withdraws=undone + _without(self.withdraws, accepted.withdraws),
             adds=_without(accepted.withdraws, self.withdraws) + _without(self.adds, accepted.adds),
             penalty=self.penalty - accepted.penalty,
             evidence=self.evidence - accepted.evidence,

@@ -10,7 +10,7 @@ from jdse.estimation.sparse.runner import FilterState, Run
 from jdse.estimation.switching.changes import Found, Kind, Proposal
 from jdse.estimation.switching.hypotheses.event_log import EventLog
 from jdse.estimation.switching.metering import Metering
-from jdse.estimation.switching.misfit import Errors, Misfit
+from jdse.estimation.switching.misfit import ErrorModel, Misfit
 from jdse.estimation.switching.screening.ranking import refined
 from jdse.grid.recording import Recording
 
@@ -35,11 +35,11 @@ class Trial(NamedTuple):
         """As `Runner.run` passes it to `watch`, with the state before the frame."""
         return self.run._replace(state=self.before)
 
-    def misfit(self, errors: Errors | None = None) -> Misfit:
-        return Misfit.of(self.seen(), self.metering, errors or Errors.of(self.seen()))
+    def misfit(self, errors: ErrorModel | None = None) -> Misfit:
+        return Misfit.of(self.seen(), self.metering, errors or ErrorModel.of(self.seen()))
 
     def cost(self) -> float:
-        return self.misfit(Errors()).cost(self.metering, 0)
+        return self.misfit(ErrorModel()).cost(self.metering, 0)
 
     def voltages(self) -> np.ndarray:
         network = self.run.state.network

@@ -62,9 +62,8 @@ class Candidates:
         self.returns = ~is_step & (moves.value == switchgear.saved[moves.row])
         self.penalty[self.returns] = _RETURN
         self.impedance_penalty = _shared(_IMPEDANCE, statuses)
-        self.load_penalties = [
-            _shared(each, grid.zero_injection.sum()) for each in (_LOAD, _UNLISTED_LOAD)
-        ]
+        empty_nodes = grid.zero_injection.sum()
+        self.load_penalties = [_shared(each, empty_nodes) for each in (_LOAD, _UNLISTED_LOAD)]
 
     def change(self, move: int, steps: float = 1) -> Change:
         value = self.moves.value[move] + (steps - 1) * self.direction[move]
@@ -122,4 +121,5 @@ class Candidates:
 
 
 def _shared(penalty: float, elements: int) -> float:
+    """The penalty of one among so many elements, which is Bonferroni's correction."""
     return penalty + 2 * float(np.log(max(elements, 1)))

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from jdse.estimation.sparse.runner import Run
 from jdse.estimation.switching.changes import Change, Found, Kind, Proposal
-from jdse.estimation.switching.detection import FAR, Anomaly
+from jdse.estimation.switching.detection import OUTLIER_SIGMAS, Anomaly
 from jdse.estimation.switching.metering import Metering
 from jdse.estimation.switching.misfit import SPIKE
 from jdse.estimation.switching.screening import busbars
@@ -45,7 +45,7 @@ def screen(
     fit = Regression(run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad)
     # Meters on what is switched off have no row in the regression, and are evidence for closing it.
     is_evidence = metering.is_dead & metering.reads_live(frame)[0]
-    is_far = np.abs(run.outcome.normalised[anomaly.frame]) > FAR
+    is_far = np.abs(run.outcome.normalised[anomaly.frame]) > OUTLIER_SIGMAS
     proposals += no_flow_proposals(candidates, metering, frame, run.channels.leader[is_far])
     is_evidence[run.channels.leader[fit.is_unseen & is_far]] = True
     by_bus = np.bincount(metering.bus, is_evidence, len(candidates.grid.buses))

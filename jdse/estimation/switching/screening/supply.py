@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from jdse.estimation.switching.changes import Proposal
-from jdse.estimation.switching.detection import FAR
+from jdse.estimation.switching.detection import OUTLIER_SIGMAS
 from jdse.estimation.switching.metering import Metering
 from jdse.estimation.switching.misfit import SPIKE
 from jdse.estimation.switching.screening.candidates import Candidates
@@ -49,15 +49,15 @@ def supply_proposals(
 
 
 def no_flow_proposals(
-    candidates: Candidates, metering: Metering, frame: Recording, far: np.ndarray
+    candidates: Candidates, metering: Metering, frame: Recording, outlying: np.ndarray
 ) -> Iterator[Proposal]:
-    """Branches whose meters read no flow, although some are `far` from the other readings.
+    """Branches whose meters read no flow, although some are `outlying`.
 
     This needs no regression, which faulty meters nearby can mislead.
     """
     branch, size = candidates.equipment.ends["branch"].to_numpy(), np.abs(frame.values[0])
-    counts, is_zero = (metering.end >= 0) & ~metering.is_angle, size < FAR * frame.std[0]
-    votes = np.where(is_zero, np.isin(np.arange(len(size)), far), -1.0 * ~np.isnan(size))
+    counts, is_zero = (metering.end >= 0) & ~metering.is_angle, size < OUTLIER_SIGMAS * frame.std[0]
+    votes = np.where(is_zero, np.isin(np.arange(len(size)), outlying), -1.0 * ~np.isnan(size))
     branches = len(candidates.equipment.branches.points)
     votes = np.bincount(branch[metering.end[counts]], votes[counts], branches)
     opens = candidates.is_branch & ~candidates.is_switch & candidates.has_terms

@@ -15,7 +15,7 @@ from jdse.grid.switchgear.power_flow import without_solution
 from jdse.io.networks.pandapower.appliances import read_appliances, read_steps
 from jdse.io.networks.pandapower.branches import inner_rows, read_branches, read_ends, read_switches
 from jdse.io.networks.pandapower.checks import check_net
-from jdse.io.networks.pandapower.library import Net, blaming
+from jdse.io.networks.pandapower.library import Net, as_input_error
 from jdse.io.networks.pandapower.power_flow import solve, sorted_options, working_copy
 from jdse.io.networks.pandapower.tables import labels, numbers
 from jdse.io.networks.pandapower.taps import read_taps
@@ -24,7 +24,7 @@ CONSUMERS = ("load", "asymmetric_load", "motor")
 
 
 def pandapower_grid(name: str, net: Net) -> Grid:
-    with blaming(name, "pandapower cannot model this network"):
+    with as_input_error(name, "pandapower cannot model this network"):
         check_net(name, net)
         work = working_copy(net)
         work["user_pf_options"], unfollowed = sorted_options(net)

@@ -9,7 +9,7 @@ import json
 from typing import Any
 
 from jdse.errors import InputError, listed, warn
-from jdse.io.networks.pandapower.library import Net, blaming, quietly
+from jdse.io.networks.pandapower.library import Net, as_input_error, quietly
 from jdse.io.networks.pandapower.values import class_of, plain, restore_curves, table
 
 SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options")
@@ -32,7 +32,7 @@ def read_net(name: str, text: str) -> Net:
     known = {key for key, value in net.items() if hasattr(value, "columns")} | {*OPTIONAL_TABLES}
     strays = []
     for key, value in saved.items():
-        with blaming(f"{name}, {key!r}", "damaged"):
+        with as_input_error(f"{name}, {key!r}", "damaged"):
             if key in SETTINGS:
                 net[key] = plain(name, value)
             elif key in UNNEEDED_TABLES or key.startswith(("res_", "_")):
@@ -44,9 +44,9 @@ def read_net(name: str, text: str) -> Net:
                 strays += [key] if _lists_elements(value) else []
     if strays:
         warn(f"{name}: left out {listed(map(repr, strays))}, which pandapower does not model")
-    with blaming(name, "pandapower cannot bring this network up to date"):
+    with as_input_error(name, "pandapower cannot bring this network up to date"):
         pandapower.convert_format(net)
-    with blaming(f"{name}, 'characteristic'", "damaged"):
+    with as_input_error(f"{name}, 'characteristic'", "damaged"):
         restore_curves(name, net, saved.get("characteristic"))
     return net
 

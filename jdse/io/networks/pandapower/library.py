@@ -31,7 +31,7 @@ def quietly(library: str = "pandapower") -> Iterator[None]:
 
 
 @contextmanager
-def blaming(place: str, problem: str) -> Iterator[None]:
+def as_input_error(place: str, problem: str) -> Iterator[None]:
     """pandapower has no error of its own for bad data, so any that it raises is taken for one."""
     try:
         with quietly():
@@ -52,7 +52,7 @@ def named_net(name: str) -> Net:
         choices = f"a file, {', '.join(BUILT_IN)}, or a name in pandapower.networks"
         raise InputError(f"unknown network '{name}'{hint}; give {choices}")
     before = random.getstate()
-    with blaming(name, "pandapower cannot make this network"):
+    with as_input_error(name, "pandapower cannot make this network"):
         net = makers[name]()
     if random.getstate() != before:
         warn(f"{name}: pandapower draws parts of it at random; to keep one, save it with to_json")

@@ -14,7 +14,7 @@ _HOUR = 3600
 _EPOCH = datetime(1970, 1, 1)
 
 
-def localise(
+def utc_instants(
     clock: np.ndarray,
     local: np.ndarray,
     codes: np.ndarray,
@@ -22,7 +22,11 @@ def localise(
     zone: ZoneInfo,
     complain: Complaint,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Every time's earlier instant and then every time's later one, and which each row means."""
+    """Convert the `clock` times that are `local` from the zone to UTC, all in seconds.
+
+    Returns every time's earlier instant followed by every time's later one, and each row's index
+    into those. The two differ only in the hour that comes twice. `codes` gives each row's time.
+    """
     offsets = np.array([_offsets(seconds, zone) for seconds in clock]) * local[:, None]
     early, late = clock - offsets[:, 0], clock - offsets[:, 1]
     for position in np.flatnonzero(late < early)[:1]:

@@ -10,7 +10,7 @@ import pandas as pd
 from jdse.errors import InputError
 from jdse.io.readings import columns
 from jdse.io.readings.times.cells import time_cells
-from jdse.io.readings.times.daylight import localise, refuse_repeated_hour
+from jdse.io.readings.times.daylight import refuse_repeated_hour, utc_instants
 from jdse.io.readings.times.stamps import Notation, read_stamps
 from jdse.io.tables import ReadOptions, Table
 from jdse.io.tables.cells import is_empty, quoted, text_of
@@ -68,7 +68,7 @@ def read_frames(
 
     seconds, local, notation = read_stamps(table, cells, options, complain)
     if local.any() and options.zone:
-        seconds, codes = localise(seconds, local, codes, series[rows], options.zone, complain)
+        seconds, codes = utc_instants(seconds, local, codes, series[rows], options.zone, complain)
     elif local.all():
         refuse_repeated_hour(seconds, codes, series[rows], complain)
     elif local.any():
