@@ -151,7 +151,7 @@ def test_present_faults_come_first_and_are_put_in_words():
     table = table_of(logged(value, true))
     assert table.element.tolist() == [3, 2, 1, 0]
     lines = [fault_in_words(row, Clock(np.arange(FRAMES))) for row in table.itertuples()]
-    assert lines[0] == "ratio since 50, reads 2 times the true value"
+    assert lines[0] == "wrong ratio since 50, reads 2 times the true value"
     assert "reversed from 10 to 39" in lines[2]
     assert lines[3].endswith("up to 500 MW out")
     leading = ["measurement_type", "element_type", "element", "side", "fault", "meter"]

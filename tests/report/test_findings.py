@@ -1,4 +1,5 @@
 import copy
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from jdse.estimation.findings.violations import beyond
 from jdse.estimation.findings.wording import Clock, element_label
 from jdse.io.example import Change, make_day
-from tests.report.conftest import FRAMES, TRIP, estimated
+from tests.report.conftest import FRAMES, MARKUP, TRIP, estimated
 
 
 def test_a_quiet_day_says_so(calm):
@@ -25,6 +26,56 @@ def test_the_overload_comes_before_the_meters_and_the_told_changes(eventful):
     assert not any("quiet" in text for text in eventful.findings)
     assert "went out of service at 07:30" in eventful.findings[places[3]]
     assert "from tap -2 to -3 at 03:30" in eventful.findings[places[1]]
+
+
+def test_an_overload_names_the_change_at_which_it_began(eventful):
+    assert f"It began as line 0 “{MARKUP}” went out of service." in eventful.findings[0]
+    assert "Every voltage stayed within its limits." in eventful.findings
+
+
+def test_many_changes_are_told_by_element_with_the_topology_first(calm):
+    net, _ = calm
+    taps = [Change(frame, "tap", "trafo", 0, tap) for frame, tap in ((4, -1), (8, 0), (12, -1))]
+    lines = [Change(20, "status", "line", 0, 0), Change(24, "status", "line", 0, 1)]
+    day = make_day(net, FRAMES, spikes=0, switching=[*taps, *lines])
+    assert estimated(net, day.readings, positions=day.positions).findings[1] == (
+        "The estimate follows 5 reported changes: line 0 “Grid - North” went out of service at "
+        "05:00 and came into service at 06:00; trafo 0 “Town transformer” changed tap 3 times "
+        "between 01:00 and 03:00."
+    )
+
+
+def test_a_violation_is_not_clear_in_a_frame_that_did_not_converge(eventful):
+    fitted = replace(eventful._fitted, converged=np.arange(FRAMES) < TRIP)
+    result = replace(eventful, _fitted=fitted)
+    assert result.violations["verdict"].tolist() == ["likely"]
+    assert any("may be false: the estimate did not converge" in text for text in result.findings)
+
+
+def test_a_violation_is_not_clear_while_a_found_change_awaits_adoption(eventful):
+    (tap,) = eventful._fitted.events
+    stretches = eventful._fitted.stretches
+    voltage = stretches[-1].voltage
+    stale = [each._replace(positions=stretches[0].positions) for each in stretches]
+    last = stretches[-1]._replace(voltage=voltage[-1:])
+    late = [*stale[:-1], stale[-1]._replace(voltage=voltage[:-1]), last]
+    review = replace(eventful, _fitted=replace(eventful._fitted, stretches=late))._review
+    assert np.flatnonzero(review.delayed).tolist() == list(range(tap.frame, FRAMES - 1))
+    assert not review.trusted[TRIP]
+
+
+def test_many_overloads_are_counted_first_and_absurd_ones_blame_the_ratings(eventful):
+    ends = eventful._grid.ends.assign(rating_ka=0.001)
+    first = replace(eventful, _grid=replace(eventful._grid, ends=ends)).findings[0]
+    assert re.match(
+        r"\d+ branches were clearly overloaded.* The worst: .* Check the ratings", first
+    )
+
+
+def test_meters_and_elements_in_a_text_get_their_names(eventful):
+    assert eventful._review.with_names("line 1 off; q at bus 8, bus 99") == (
+        "line 1 “North - East” off; Q at bus 8 “Harbour”, bus 99"
+    )
 
 
 def test_an_overload_has_the_true_size_and_times(net, day, eventful):
@@ -54,13 +105,15 @@ def test_the_networks_own_limits_are_used_and_else_the_default(calm):
     rows = result.violations[["element", "kind", "verdict", "limit", "frames"]].to_numpy().tolist()
     assert rows == [[7, "undervoltage", "clear", 1.08, 48], [0, "overvoltage", "clear", 1.0, 48]]
     assert "bus 7 “Farm” was too low throughout" in result.findings[0]
+    assert result.findings[-1] == "Every rated branch stayed within its limits."
     assert result._review.limits.loc[3].tolist() == [0.9, 1.1]
 
 
 def test_a_verdict_says_how_much_of_the_interval_is_beyond_the_limit():
     value = np.array([[1.05, 1.09, 1.11, 1.13, 1.2, np.nan], [1.05, 1.0, 1.0, 1.14, 1.0, np.nan]])
     std = np.array([[0.01, 0.01, 0.01, 0.01, np.nan, 0.01], [0.01, 0.01, 0.01, 0.1, 0.01, 0.01]])
-    table = beyond("overvoltage", value, std, np.full(6, 1.1), Clock(np.array([10, 20])))
+    clock = Clock(np.array([10, 20]))
+    table = beyond("overvoltage", value, std, np.full(6, 1.1), clock, np.ones(2, bool))
     assert table[["column", "verdict", "worst", "times"]].to_numpy().tolist() == [
         [3, "clear", 1.13, "10 to 20"],
         [4, "likely", 1.2, "10"],
@@ -90,7 +143,9 @@ def test_unconverged_frames_and_warnings_are_findings(eventful):
     said = ["wls did not converge in 10 of 48 frames", "line 2 has twice its impedance"]
     found = replace(eventful, _fitted=fitted, warnings=said).findings
     assert found[0].startswith("The estimate did not converge from 00:00 to 02:15.")
-    assert [text for text in found if "Beware" in text] == [f"Beware: {said[1]}."]
+    assert [text for text in found if "Beware" in text] == [
+        "Beware: line 2 “East - South” has twice its impedance."
+    ]
 
 
 def test_a_position_that_is_told_again_is_no_change(calm):

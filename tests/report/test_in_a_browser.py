@@ -49,8 +49,8 @@ def test_the_report_works_offline(net, day, eventful, tmp_path):
         # The planted faults, under names that stay text.
         found = page.locator("#findings li").all_inner_texts()
         assert f"Line 3 “{SCRIPT}” was overloaded from 07:30" in found[0]
-        assert any("p at line 1" in text and "stuck" in text for text in found)
-        assert any("p at line 8" in text and "reversed" in text for text in found)
+        assert any("P at line 1" in text and "stuck" in text for text in found)
+        assert any("P at line 8" in text and "reversed" in text for text in found)
         assert sorted(column(page, "suspects", 2)[:2]) == ["reversed", "stuck"]
         assert page.locator("#meter-plots figure .point").count() > 80
         assert column(page, "violations", 1) == [f"line 3 “{SCRIPT}”"]
@@ -58,6 +58,14 @@ def test_the_report_works_offline(net, day, eventful, tmp_path):
         assert column(page, "changes", 4) == ["found", "told"]
         assert column(page, "changes", 5)[0] == f"{eventful.events['evidence'].item():,.0f}"
         assert MARKUP[:30] in page.locator("#time-line").text_content()
+
+        assert {"tap -3", "out"} <= set(page.locator("#time-line .textpoint").all_text_contents())
+
+        # The page opens at the overloaded line, with its own meters.
+        expect(page.locator("#chosen-name")).to_have_text(f"line 3 “{SCRIPT}”")
+        worst = eventful.violations["worst"].item()
+        expect(page.locator("#chosen-value")).to_contain_text(f"{worst:.1f} % of its rating")
+        assert {text[2:11] for text in column(page, "chosen-readings", 1)} == {"at line 3"}
 
         # The slider.
         legend = page.locator("#map .legend")
@@ -71,20 +79,25 @@ def test_the_report_works_offline(net, day, eventful, tmp_path):
         page.check("[value=voltage]")
         painted(page)
         click_bus(page, 6)
-        expect(page.locator("#bus-name")).to_have_text(f"bus 6 “{SCRIPT}”")
+        expect(page.locator("#chosen-name")).to_have_text(f"bus 6 “{SCRIPT}”")
         assert SCRIPT in page.locator("#map .hovertext").text_content()
         state = eventful.states.query("bus == 6").iloc[1]
-        shown = page.locator("#bus-voltage").text_content().replace(")", " ").split()
+        shown = page.locator("#chosen-value").text_content().replace(")", " ").split()
         interval = [state.vm_pu + side * 1.96 * state.vm_std_pu for side in (0, -1, 1)]
         assert [float(shown[word]) for word in (0, 6, 8)] == pytest.approx(interval, abs=1e-4)
         read = day.readings.query(
             "measurement_type == 'v' and element == 6 and time == @state.time"
         )
-        voltmeter = column(page, "bus-readings", 1).index(f"v at bus 6 “{SCRIPT}”")
-        shown = column(page, "bus-readings", 2)[voltmeter]
+        voltmeter = column(page, "chosen-readings", 1).index(f"V at bus 6 “{SCRIPT}”")
+        shown = column(page, "chosen-readings", 2)[voltmeter]
         assert float(shown.split()[0]) == pytest.approx(read["value"].item(), abs=1e-4)
         page.fill("#bus-search", "harb")
-        expect(page.locator("#bus-name")).to_have_text("bus 8 “Harbour”")
+        expect(page.locator("#chosen-name")).to_have_text("bus 8 “Harbour”")
+
+        # A change leads to its place and time.
+        page.locator("#changes a").first.click()
+        expect(page.locator("#chosen-name")).to_have_text("bus 2 “East”")
+        expect(page.locator("#time")).to_have_text("03:30")
 
         # Sorting, searching, and a meter's plot.
         flagged = sorted(eventful.bad_meters["flagged"])

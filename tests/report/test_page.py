@@ -3,6 +3,7 @@ import gzip
 import json
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -42,6 +43,20 @@ def test_the_command_writes_a_report_and_leads_with_its_findings(
     assert "the default of 0.9 to 1.1 p.u." in page
 
 
+def test_an_extreme_voltage_is_drawn_with_its_own_bus_s_limit(eventful):
+    buses = eventful._grid.buses.assign(max_vm_pu=1.1 + np.arange(9) / 100)
+    result = replace(eventful, _grid=replace(eventful._grid, buses=buses))
+    _, limit, *_ = payload(render_report(result).decode())["figures"]["voltages"]["data"]
+    highest = result.states.pivot(index="time", columns="bus", values="vm_pu").idxmax(axis=1)
+    assert limit["y"] == buses["max_vm_pu"][highest].tolist()
+
+
+def test_the_page_says_each_caveat_once(eventful):
+    assert any("out of service" in text for text in eventful.warnings)
+    trust = render_report(eventful).decode().split('id="trust"')[1].split("</section>")[0]
+    assert trust.count("out of service") == 1
+
+
 def test_a_report_goes_only_where_it_can(eventful, tmp_path):
     with pytest.raises(jdse.InputError, match="absent"):
         jdse.write_report(eventful, tmp_path / "absent" / "day.html")
@@ -57,7 +72,7 @@ def test_a_large_job_keeps_what_matters_and_says_what_it_left_out(eventful, monk
     assert np.max(data["branches"]["loading"]) == round(eventful.violations["worst"][0], 1)
     assert f"show {len(data['frames'])} of the 48 frames" in page
     assert re.search(r"The readings of \d+ meters are left out", page)
-    linked = re.findall(r'data-meter="(\d+)"[^>]*>(p at line \d)', page)
+    linked = re.findall(r'data-meter="(\d+)"[^>]*>(P at line \d)', page)
     assert len(linked) >= 2
     for place, name in linked:
         assert data["meters"]["label"][int(place)].startswith(name)
@@ -70,7 +85,7 @@ def test_a_streams_frame_has_a_report_with_the_faults_so_far(net, day):
             result = stream.update(frame.assign(value=frame["value"] + off(frame)))
     assert "“Town transformer” was at tap -3 from 2025" in result.findings[0]
     assert (
-        "Visit the meter for v at bus 2 “East”: bias since 2025" in render_report(result).decode()
+        "Visit the meter for V at bus 2 “East”: bias since 2025" in render_report(result).decode()
     )
 
 

@@ -1,5 +1,6 @@
 """A meter's fault in words. Each function takes a row of `Estimate.bad_meters`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jdse.estimation.findings.wording import Clock, printable
@@ -18,10 +19,13 @@ def fault_period(meter: Any, clock: Clock) -> str:
     began, last = clock.label_of(meter.began), clock.label_of(meter.last)
     if meter.fault != "spikes" and not meter.mended:
         return f"since {began}"
-    return f"at {began}" if began == last else f"from {began} to {last}"
+    if began == last:
+        return f"at {began}"
+    return f"between {began} and {last}" if meter.fault == "spikes" else f"from {began} to {last}"
 
 
-def fault_in_words(meter: Any, clock: Clock) -> str:
+def fault_in_words(meter: Any, clock: Clock, named: Callable[[str], str] = printable) -> str:
     """Such as `bias since 08:40, reads 2 MW too high`."""
-    words = f"{meter.fault} {fault_period(meter, clock)}, {fault_size(meter)}"
-    return words + (f"; or else the fault is in {printable(meter.group)}" if meter.group else "")
+    fault = "wrong ratio" if meter.fault == "ratio" else meter.fault
+    words = f"{fault} {fault_period(meter, clock)}, {fault_size(meter)}"
+    return words + (f"; or else the fault is in {named(meter.group)}" if meter.group else "")

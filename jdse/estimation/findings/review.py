@@ -1,5 +1,6 @@
 """An estimate held against the network's limits, as arrays by frame."""
 
+import re
 from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,9 +10,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from threadpoolctl import threadpool_limits
 
-from jdse.estimation.findings.switching import changes_of
+from jdse.estimation.findings.switching import changes_of, detection_delay
 from jdse.estimation.findings.violations import beyond, worst_first
-from jdse.estimation.findings.wording import Clock, element_label, printable
+from jdse.estimation.findings.wording import QUANTITIES, Clock, element_label, printable
 
 if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 DEFAULT_LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 # A current's σ takes solves of its own, so only the most loaded branches get one.
 NEAR_RATING_PERCENT, MOST_INTERVALS = 80, 1_000
+_MENTION = re.compile(r"\b(?:(va?|ia?|p|q) at )?(bus|line|trafo3w|trafo|switch|branch) ([^\s,;:]+)")
 
 
 class Review:
@@ -51,16 +53,34 @@ class Review:
         return [element_label(*each) for each in named.itertuples(index=False)]
 
     def meter_labels(self, meters: pd.DataFrame) -> list[str]:
-        """Such as `p at line 3 “Mill Lane” (from)`."""
+        """Such as `P at line 3 “Mill Lane” (from)`."""
         tags = meters["tag"] if "tag" in meters else [""] * len(meters)
         places = zip(meters["element_type"], meters["element"].astype(str), strict=True)
         return [
-            f"{kind} at {element_label(*place, self._names.get(place, ''))}"
+            f"{QUANTITIES[kind]} at {element_label(*place, self._names.get(place, ''))}"
             + "".join(f" ({printable(detail)})" for detail in (side, tag) if detail)
             for kind, place, side, tag in zip(
                 meters["measurement_type"], places, meters["side"], tags, strict=True
             )
         ]
+
+    def with_names(self, text: str) -> str:
+        """A text that gives meters and elements by number, with their labels instead."""
+
+        def label(mention: re.Match[str]) -> str:
+            quantity, kind, element = mention.groups()
+            place = element_label(kind, element, self._names.get((kind, element), ""))
+            return f"{QUANTITIES[quantity]} at {place}" if quantity else place
+
+        return _MENTION.sub(label, printable(text))
+
+    @cached_property
+    def delayed(self) -> Bool[np.ndarray, " frames"]:
+        return detection_delay(self.estimate, self.changes)
+
+    @cached_property
+    def trusted(self) -> Bool[np.ndarray, " frames"]:
+        return self.fitted.converged & ~self.delayed
 
     @cached_property
     def unestimated(self) -> Bool[np.ndarray, " frames"]:
@@ -113,7 +133,7 @@ class Review:
         ]
         tables = []
         for kind, value, std, limit, elements in checks:
-            table = beyond(kind, value, std, limit, self.clock)
+            table = beyond(kind, value, std, limit, self.clock, self.trusted)
             tables.append(table.join(elements.iloc[table["column"]].reset_index(drop=True)))
         return worst_first(*tables)
 

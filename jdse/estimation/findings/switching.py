@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jdse.estimation.findings.wording import Clock, element_label
 
@@ -39,6 +40,18 @@ def changes_of(estimate: "Estimate", clock: Clock) -> pd.DataFrame:
             for each in changes.itertuples()
         ],
     )
+
+
+def detection_delay(estimate: "Estimate", changes: pd.DataFrame) -> Bool[np.ndarray, " frames"]:
+    """The frames between a found change and its adoption, estimated on the former positions."""
+    stretches = estimate._fitted.stretches
+    lengths = [len(stretch.voltage) for stretch in stretches]
+    delayed = np.zeros(sum(lengths), bool)
+    for change in changes[changes["found"]].itertuples():
+        used = np.repeat([stretch.positions[change.row] for stretch in stretches], lengths)
+        delay = np.argmax(used[change.frame :] == change.value)
+        delayed[change.frame : change.frame + delay] = True
+    return delayed
 
 
 def _keys(table: pd.DataFrame) -> list[tuple[str, ...]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jdse.estimation.findings.wording import Clock
 
@@ -20,16 +20,19 @@ def beyond(
     std: Float[np.ndarray, "frames elements"],
     limit: Float[np.ndarray, " elements"],
     clock: Clock,
+    trusted: Bool[np.ndarray, " frames"],
 ) -> pd.DataFrame:
     """A row for each element that may have passed its limit, the surest and furthest first.
 
     `column` is the element's, and `frame` is when it was furthest out among the frames that bear
     the verdict. `times` are those of the estimate beyond the limit, or for a possible violation
-    those of the interval. A NaN value is not judged, and a NaN σ never gives a clear verdict.
+    those of the interval. A NaN value is not judged. A clear verdict takes a σ, and a frame that
+    is `trusted`.
     """
     excess = (limit - value if kind == "undervoltage" else value - limit) / limit - _ROUNDING
     margin = SIGMAS_FOR_95 * std / limit
-    passed = np.stack([excess > margin, excess > 0, (excess > 0) | (excess > -margin)])
+    clear = (excess > margin) & trusted[:, None]
+    passed = np.stack([clear, excess > 0, (excess > 0) | (excess > -margin)])
     rows = []
     for column in np.flatnonzero(passed[-1].any(axis=0)):
         rank = int(passed[:, :, column].any(axis=1).argmax())

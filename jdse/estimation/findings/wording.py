@@ -10,6 +10,7 @@ from jdse.errors import listed
 
 _TIME_OF_DAY = re.compile(r"(.*?)(\d{1,2}:\d\d)((?::\d\d(?:[.,]\d+)?)?)(.*)", re.DOTALL)
 _LONGEST_NAME = 80
+QUANTITIES = {"v": "V", "va": "V angle", "i": "I", "ia": "I angle", "p": "P", "q": "Q"}
 
 
 class Clock:
@@ -70,6 +71,10 @@ def element_label(element_type: str, element: object, name: object = "") -> str:
 
 def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def printable(text: str) -> str:

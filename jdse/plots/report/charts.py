@@ -4,6 +4,7 @@ import html
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jdse.estimation.findings import Review
 from jdse.estimation.findings.wording import shortened
@@ -13,53 +14,66 @@ from jdse.plots.report.selection import MOST_FRAMES
 BLUE, VERMILION, BLACK = "#0072B2", "#D55E00", "#222222"
 MOST_LANES, MOST_MARKS = 20, 2_000
 _LONGEST_LANE_LABEL = 44
+# Of a label such as "closed", as a share of the time line.
+_TEXT_WIDTH = 0.05
 
 Figure = dict[str, Any]
 
 
 def extremes(review: Review) -> dict[str, Figure]:
     """The highest and lowest voltage, and the highest loading, through the day."""
-    vm, buses = review.known_vm, review.bus_labels
+    vm, buses, (low, high) = review.known_vm, review.bus_labels, review.limits.to_numpy().T
     voltage = [
-        _extreme(review, vm, buses, 1, "highest", VERMILION, "%{y:.3f} p.u."),
-        _extreme(review, vm, buses, -1, "lowest", BLUE, "%{y:.3f} p.u."),
+        *_extreme(review, vm, high, buses, 1, "highest", VERMILION, "%{y:.3f} p.u."),
+        *_extreme(review, vm, low, buses, -1, "lowest", BLUE, "%{y:.3f} p.u."),
     ]
-    # A limit can be drawn as one line only if every bus has it.
-    limits = [column.iloc[0] for _, column in review.limits.items() if column.nunique() == 1]
-    figures = {"voltages": _figure(voltage, "voltage (p.u.)", limits)}
+    figures = {"voltages": _figure(voltage, "voltage (p.u.)")}
     if review.rated.any():
-        labels = review.branch_labels
-        loading = _extreme(review, review.loading, labels, 1, "most loaded", BLACK, "%{y:.0f} %")
-        figures["loadings"] = _figure([loading], "loading (%)", [100])
+        labels, full = review.branch_labels, np.full(len(review.branches), 100.0)
+        peak = _extreme(review, review.loading, full, labels, 1, "most loaded", BLACK, "%{y:.0f} %")
+        figures["loadings"] = _figure(peak, "loading (%)")
     return figures
 
 
 def _extreme(
-    review: Review, values: np.ndarray, labels: list[str], sign: int, name: str, colour: str, y: str
-) -> dict[str, Any]:
-    """Of a long recording, each stretch of frames is shown by its most extreme one."""
+    review: Review,
+    values: np.ndarray,
+    limits: np.ndarray,
+    labels: list[str],
+    sign: int,
+    name: str,
+    colour: str,
+    y: str,
+) -> list[dict[str, Any]]:
+    """The extreme value, and the limit of the element that has it.
+
+    Of a long recording, each stretch of frames is shown by its most extreme one.
+    """
     signed = np.nan_to_num(sign * values, nan=-np.inf)
     peak = signed.max(axis=1)
     stretches = np.array_split(np.arange(len(peak)), min(len(peak), MOST_FRAMES))
     frames = np.array([stretch[peak[stretch].argmax()] for stretch in stretches])
     columns = signed[frames].argmax(axis=1)
-    return {
-        "name": name,
+    shared = {
         "x": review.recording.seconds[frames],
-        "y": values[frames, columns].round(5),
         "text": [
             _text(f"{review.clock.labels[frame]}, {labels[column]}")
             for frame, column in zip(frames, columns, strict=True)
         ],
         "hovertemplate": f"%{{text}}: {y}<extra></extra>",
-        "line": {"color": colour},
+        "mode": "lines" if len(frames) > 1 else "markers",
     }
+    extreme = values[frames, columns].round(5)
+    limit = np.where(np.isnan(extreme), np.nan, limits[columns])
+    dotted = {"color": colour, "dash": "dot", "width": 1, "shape": "hvh"}
+    return [
+        shared | {"name": name, "y": extreme, "line": {"color": colour}},
+        shared | {"name": "its limit", "y": limit, "line": dotted, "marker": {"symbol": "x-open"}},
+    ]
 
 
-def _figure(traces: list[dict[str, Any]], title: str, limits: list[float]) -> Figure:
-    look = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": {"dash": "dot", "width": 1}}
-    shapes = [look | {"y0": limit, "y1": limit} for limit in limits]
-    return {"data": traces, "layout": {"yaxis": {"title": {"text": title}}, "shapes": shapes}}
+def _figure(traces: list[dict[str, Any]], title: str) -> Figure:
+    return {"data": traces, "layout": {"yaxis": {"title": {"text": title}}}}
 
 
 def time_line(review: Review) -> tuple[Figure, int]:
@@ -75,18 +89,44 @@ def time_line(review: Review) -> tuple[Figure, int]:
             "name": name,
             "x": review.recording.seconds[rows["frame"]],
             "y": [lanes.index(label) for label in rows["label"]],
-            "text": [_text(text) for text in rows["when"] + ": " + rows["change"]],
-            "mode": "markers",
+            "text": [_new_position(change) for change in rows.itertuples()],
+            "hovertext": [_with_evidence(change) for change in rows.itertuples()],
+            "mode": "markers+text" if _has_room_for_text(review, shown) else "markers",
+            "textposition": "middle right",
+            "cliponaxis": False,
             "marker": {"color": colour, "symbol": symbol, "size": 12},
-            "hovertemplate": "%{text}<extra></extra>",
+            "hovertemplate": "%{hovertext}<extra></extra>",
         })  # fmt: skip
     axis = {
         "tickvals": list(range(len(lanes))),
         "ticktext": [_text(shortened(lane, _LONGEST_LANE_LABEL)) for lane in lanes],
         "range": [len(lanes) - 0.5, -0.5],
     }
-    layout = {"yaxis": axis, "height": 80 + 28 * len(lanes)}
+    # Over the lanes' names, where a key cannot be taken for a change.
+    legend = {"orientation": "h", "xref": "container", "x": 0, "y": 1, "yanchor": "bottom"}
+    margin = {"l": 160, "r": 60, "t": 30, "b": 26}
+    layout = {"yaxis": axis, "height": 70 + 28 * len(lanes), "legend": legend, "margin": margin}
     return {"data": traces, "layout": layout}, len(changes) - len(shown)
+
+
+def _new_position(change: Any) -> str:
+    if change.measurement_type != "status":
+        return f"{change.measurement_type} {change.value:g}"
+    words = ("open", "closed") if change.element_type == "switch" else ("out", "in")
+    return words[bool(change.value)]
+
+
+def _with_evidence(change: Any) -> str:
+    evidence = f", with evidence {change.evidence:,.0f}" if change.found else ""
+    return _text(f"{change.when}: {change.change}{evidence}")
+
+
+def _has_room_for_text(review: Review, changes: pd.DataFrame) -> bool:
+    seconds = review.recording.seconds
+    gaps = (
+        pd.Series(seconds[changes["frame"]], changes["label"]).sort_values().groupby(level=0).diff()
+    )
+    return not (gaps < _TEXT_WIDTH * np.ptp(seconds)).any()
 
 
 def _text(words: str) -> str:

@@ -1,8 +1,10 @@
 """All that the page's template is given."""
 
+import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jdse.estimation.findings import Review, findings
 from jdse.estimation.findings.meters import fault_in_words, fault_period, fault_size
@@ -13,6 +15,9 @@ from jdse.plots.report import charts
 from jdse.plots.report.drawing import grid_drawing
 from jdse.plots.report.payload import packed, reading_blocks, series
 from jdse.plots.report.selection import MOST_ROWS, Selection, select
+
+# Warnings whose matter has an entry of its own on the page.
+_LISTED_APART = re.compile(r"not observable|skipped [\d,]+ read")
 
 
 def contents(estimate: Estimate) -> dict[str, Any]:
@@ -35,7 +40,9 @@ def contents(estimate: Estimate) -> dict[str, Any]:
         "never_supplied": _never_supplied(review),
         "unconverged": review.clock.spells(~review.fitted.converged, 20),
         "unestimated": review.clock.spells(review.unestimated, 20),
-        "changes": review.changes.sort_values("found", ascending=False, kind="stable"),
+        "delayed": review.clock.spells(review.delayed, 20),
+        "warnings": [text for text in estimate.warnings if not _LISTED_APART.search(text)],
+        "changes": _changes(review),
         "changes_left_out": changes_left_out,
         "suspects": _suspects(review, kept),
         "left_out": kept.left_out,
@@ -43,6 +50,17 @@ def contents(estimate: Estimate) -> dict[str, Any]:
         "reading_blocks": reading_blocks(review, kept),
         "payload": packed(series(review, kept) | {"drawing": drawing, "figures": figures}),
     }
+
+
+def _changes(review: Review) -> pd.DataFrame:
+    """Those that were found first, each with the row of a bus at which the map can show it."""
+    grid, changes = review.grid, review.changes
+    places = pd.concat([grid.ends, grid.appliances, grid.switches.assign(element_type="switch")])
+    element = ["element_type", "element"]
+    places = places[[*element, "bus"]].astype(object).drop_duplicates(element)
+    buses = changes[element].astype(object).merge(places, how="left")["bus"]
+    changes = changes.assign(bus=grid.buses.index.get_indexer(list(buses)))
+    return changes.sort_values("found", ascending=False, kind="stable")
 
 
 def _limits_used(review: Review) -> list[str]:
@@ -96,7 +114,7 @@ def _suspects(review: Review, kept: Selection) -> list[dict[str, Any]]:
             "meter": meter,
             "label": label,
             "place": place,
-            "words": fault_in_words(meter, review.clock),
+            "words": fault_in_words(meter, review.clock, review.with_names),
             "size": fault_size(meter),
             "period": fault_period(meter, review.clock) + ", now mended" * meter.mended,
             "first": review.clock.frame_of.get(meter.began, -1),

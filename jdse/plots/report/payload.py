@@ -9,20 +9,20 @@ import numpy as np
 
 from jdse.estimation.faults.table import UNITS
 from jdse.estimation.findings import Review
-from jdse.plots.report.selection import Selection, meter_buses
+from jdse.plots.report.selection import Selection, meter_branches, meter_buses
 
 _METERS_PER_BLOCK = 200
 
 
 def series(review: Review, kept: Selection) -> dict[str, Any]:
     """A table of buses or branches has a row per kept frame."""
-    frames, (frame, bus) = kept.frames, _first_view(review)
+    frames, (frame, chosen) = kept.frames, _first_view(review)
     metered = np.bincount(meter_buses(review), minlength=len(review.bus_labels))
     return {
         "times": [review.clock.labels[frame] for frame in frames],
         "seconds": review.recording.seconds[frames],
         "start": np.abs(frames - frame).argmin(),
-        "bus": bus,
+        "chosen": chosen,
         "voltageRange": _voltage_range(review),
         "frames": frames,
         "buses": {
@@ -34,21 +34,26 @@ def series(review: Review, kept: Selection) -> dict[str, Any]:
             "std": review.vm_std[frames].round(5),
             "unobservable": [np.flatnonzero(row) for row in review.unobservable[frames]],
         },
-        "branches": {"label": review.branch_labels, "loading": review.loading[frames].round(1)},
+        "branches": {
+            "label": review.branch_labels,
+            "metered": np.bincount(meter_branches(review) + 1, minlength=len(review.branches) + 1)[
+                1:
+            ],
+            "loading": review.loading[frames].round(1),
+        },
         "changes": review.changes[["frame", "row", "value"]].to_numpy(float),
         "meters": _meters(review, kept),
     }
 
 
-def _first_view(review: Review) -> tuple[int, int]:
-    """The frame and bus of the worst violation, or else of the voltage nearest to a limit."""
+def _first_view(review: Review) -> tuple[int, dict[str, int]]:
+    """The frame and element of the worst violation, or else of the voltage nearest to a limit."""
     for worst in review.violations.head(1).itertuples():
-        if worst.kind == "overload":
-            return worst.frame, review.bus_of_end[np.argmax(review.branch_of_end == worst.column)]
-        return worst.frame, worst.column
+        return worst.frame, {"branch" if worst.kind == "overload" else "bus": worst.column}
     low, high = review.limits.to_numpy().T
     room = np.nan_to_num(np.minimum(review.known_vm - low, high - review.known_vm), nan=np.inf)
-    return divmod(int(room.argmin()), room.shape[1])
+    frame, bus = divmod(int(room.argmin()), room.shape[1])
+    return frame, {"bus": bus}
 
 
 def _voltage_range(review: Review) -> np.ndarray:
@@ -63,6 +68,7 @@ def _meters(review: Review, kept: Selection) -> dict[str, Any]:
         "label": review.meter_labels(meters),
         "unit": [UNITS[kind] for kind in meters["measurement_type"]],
         "bus": meter_buses(review)[kept.meters],
+        "branch": meter_branches(review)[kept.meters],
         "perBlock": _METERS_PER_BLOCK,
     }
 

@@ -56,6 +56,15 @@ def meter_buses(review: Review) -> Int[np.ndarray, " meters"]:
     return buses
 
 
+def meter_branches(review: Review) -> Int[np.ndarray, " meters"]:
+    """The row of `review.branches` at which each meter sits, or -1."""
+    meters = review.recording.meters
+    at_end = meters["element_type"].isin(review.grid.ends["element_type"]).to_numpy()
+    branches = np.full(len(meters), -1)
+    branches[at_end] = review.branch_of_end[meters["row"].to_numpy()[at_end]]
+    return branches
+
+
 def _suspects(review: Review) -> np.ndarray:
     # Meters of one quantity at one place share a name, and are taken in order of their flags.
     names = meter_names(review.recording.meters)

@@ -1,11 +1,11 @@
-// The slider, the choice of a bus, and the links in the tables.
-let chosen = data.bus, waiting = false;
+// The slider, the choice of a bus or branch, and the links in the tables.
+let chosen = data.chosen, waiting = false;
 const colourBy = (value) => document.querySelector(`[name=colour][value=${value}]`);
 
 function draw() {
   const frame = +$("slider").value;
   $("time").textContent = times[frame];
-  return Promise.all([showMap(chosen, frame, colourBy("loading").checked), showBus(chosen, frame)]);
+  return Promise.all([showMap(chosen, frame, colourBy("loading").checked), showChosen(chosen, frame)]);
 }
 
 // A dragged slider fires faster than a large grid can be drawn.
@@ -14,8 +14,9 @@ function redraw() {
   waiting = true;
 }
 
-function choose(bus) {
-  if (bus >= 0) chosen = bus;
+function choose({ bus, branch }) {
+  if (branch >= 0) chosen = { branch: +branch };
+  else if (bus >= 0) chosen = { bus: +bus };
   redraw();
 }
 
@@ -24,7 +25,7 @@ function follow({ bus, branch, frame, meter, fault }) {
   const later = data.frames.findIndex((kept) => kept >= +frame);
   $("slider").value = later < 0 ? times.length - 1 : later;
   if (bus || branch) colourBy(branch ? "loading" : "voltage").checked = true;
-  choose(branch ? drawing.links.find((link) => link.branch === +branch).buses[0] : +bus);
+  choose({ bus, branch });
 }
 
 Object.assign($("slider"), { max: times.length - 1, value: data.start, oninput: redraw });
@@ -33,14 +34,14 @@ $("bus-search").oninput = ({ target }) => {
   const wanted = target.value.trim().toLowerCase();
   const matches = where(buses.label, (label) => label.toLowerCase().includes(wanted));
   $("bus-names").replaceChildren(...matches.slice(0, 50).map((bus) => new Option(buses.label[bus])));
-  if (wanted) choose(matches.find((bus) => buses.label[bus].toLowerCase() === wanted) ?? matches[0]);
+  if (wanted) choose({ bus: matches.find((bus) => buses.label[bus].toLowerCase() === wanted) ?? matches[0] });
 };
 document.onclick = ({ target }) => {
   if (target.matches("[data-frame], [data-meter]")) follow(target.dataset);
 };
 
 await draw();
-$("map").on("plotly_click", ({ points }) => choose(points[0].customdata));
+$("map").on("plotly_click", ({ points }) => choose({ [points[0].curveNumber ? "bus" : "branch"]: points[0].customdata }));
 for (const [id, figure] of Object.entries(data.figures)) await overTime($(id), figure.data, figure.layout);
 const suspects = [...document.querySelectorAll("#suspects [data-meter]")];
 const lasting = document.querySelectorAll("#suspects .clear").length;

@@ -30,21 +30,26 @@ function linkShapes(frame, byLoading) {
   const bands = byLoading ? LOADINGS : [];
   const kinds = drawing.links.map(({ branch, openers }) => {
     if (openers.some((row) => open.has(row))) return "open";
+    if (branch < 0) return "switch";
     return bands.findLast((band) => (branches.loading[frame][branch] ?? NaN) > band.above);
   });
   const of = (kind) => drawing.links.filter((_, i) => kinds[i] === kind).map((link) => link.buses);
   return [
-    strokes(of(undefined), { color: "#b4bac0", width: STROKE }, byLoading ? "unrated or unknown" : ""),
+    strokes(of(undefined), { color: "#b4bac0", width: STROKE }, byLoading ? "unknown" : ""),
+    strokes(of("switch"), { color: "#b4bac0", width: STROKE }),
     strokes(of("open"), { color: BLACK, width: Math.max(1, STROKE * 0.7), dash: "2px,5px" }, "open"),
     ...bands.map(({ name, color, width }, i) => strokes(of(bands[i]), { color, width: width * STROKE }, name)),
   ];
 }
 
+function voltageStep(vm) {
+  const steps = VOLTAGE_COLOURS.length;
+  return Math.max(0, Math.min(steps - 1, Math.floor((steps * (vm - cmin)) / (cmax - cmin))));
+}
+
 function busShapes(vm, known, byLoading) {
   if (byLoading) return DOT > 4 ? [dots(known, "#59626b", DOT / 2)] : [];
-  const steps = VOLTAGE_COLOURS.length;
-  const step = (bus) => Math.max(0, Math.min(steps - 1, Math.floor((steps * (vm[bus] - cmin)) / (cmax - cmin))));
-  const coloured = VOLTAGE_COLOURS.map((colour, i) => dots(known.filter((bus) => step(bus) === i), colour, DOT));
+  const coloured = VOLTAGE_COLOURS.map((colour, i) => dots(known.filter((bus) => voltageStep(vm[bus]) === i), colour, DOT));
   // The usual voltages are drawn first, so that they hide none of the unusual ones.
   const inOrder = [4, 3, 5, 2, 6, 1, 7, 0, 8].map((i) => coloured[i]);
   return DOT > 4 ? [dots(known, "#555", DOT + 1.2), ...inOrder] : inOrder;
@@ -58,7 +63,7 @@ function targets(frame) {
   const unseen = { mode: "none", hoverinfo: "text", showlegend: false, hoverlabel: { bgcolor: "white" } };
   return [
     {
-      ...unseen, x: middles(drawing.x), y: middles(drawing.y), customdata: links.map((link) => link.buses[0]),
+      ...unseen, x: middles(drawing.x), y: middles(drawing.y), customdata: links.map((link) => link.branch),
       text: links.map(({ branch }) => text(branches.label[branch], branches.loading[frame][branch], "%")),
     },
     {
@@ -73,25 +78,30 @@ function showMap(chosen, frame, byLoading) {
   const vm = buses.vm[frame], guessed = new Set(buses.unobservable[frame]);
   const known = where(vm, (v, bus) => v !== null && !guessed.has(bus));
   const links = linkShapes(frame, byLoading);
-  const shapes = [...links, ...busShapes(vm, known, byLoading)].filter((shape) => shape.path);
-  const beyond = (test, name, symbol, color) =>
-    markers(byLoading ? [] : known.filter(test), name, { symbol, color, size: DOT + 4, line: { color: BLACK, width: 0.8 } });
+  const isLow = (bus) => !byLoading && vm[bus] < buses.low[bus], isHigh = (bus) => !byLoading && vm[bus] > buses.high[bus];
+  const within = known.filter((bus) => !isLow(bus) && !isHigh(bus));
+  const shapes = [...links, ...busShapes(vm, within, byLoading)].filter((shape) => shape.path);
+  // A triangle keeps its voltage's colour, so that the worst stand out where many are beyond a limit.
+  const beyond = (test, name, symbol) => {
+    const color = known.filter(test).map((bus) => VOLTAGE_COLOURS[voltageStep(vm[bus])]);
+    return markers(known.filter(test), name, { symbol, color, size: DOT + 4, line: { color: BLACK, width: 1 } });
+  };
+  const ends = drawing.links.find((link) => link.branch === chosen.branch)?.buses ?? [chosen.bus];
   const colourBar = {
     cmin, cmax, color: [cmin], opacity: 0, showscale: !byLoading,
     colorscale: VOLTAGE_COLOURS.flatMap((colour, i, all) => [[i / all.length, colour], [(i + 1) / all.length, colour]]),
     colorbar: { title: { text: "p.u." }, thickness: 12, len: 0.8, outlinewidth: 0 },
   };
   const traces = [
-    ...targets(frame),
     ...shapes.filter(({ name }) => name).map(({ name, line }) => ({ x: [null], y: [null], mode: "lines", name, line })),
-    { ...markers([chosen], "", colourBar), showlegend: false },
-    beyond((bus) => vm[bus] < buses.low[bus], "too low", "triangle-down", BLUE),
-    beyond((bus) => vm[bus] > buses.high[bus], "too high", "triangle-up", VERMILION),
+    { ...markers([0], "", colourBar), showlegend: false },
+    beyond(isLow, "too low", "triangle-down"),
+    beyond(isHigh, "too high", "triangle-up"),
     markers([...guessed], "unobservable", { symbol: "circle-open", color: "#777", size: DOT }),
     markers(where(vm, (v) => v === null), "no supply", { symbol: "x", color: BLACK, size: DOT + 1 }),
-    markers([chosen], "chosen", { symbol: "circle-open", size: DOT + 14, color: BLACK, line: { width: 2 } }),
+    markers(ends, "chosen", { symbol: "circle-open", size: DOT + 14, color: BLACK, line: { width: 2 } }),
   ];
-  return Plotly.react($("map"), traces.filter((each) => each.x.length), {
+  return Plotly.react($("map"), [...targets(frame), ...traces.filter((each) => each.x.length)], {
     font: FONT,
     shapes,
     margin: { l: 0, r: 80, t: 14, b: 30 },

@@ -1,0 +1,70 @@
+// The chosen bus or branch: its value at the slider's time, its day and its readings.
+function busView(bus, frame, here) {
+  const vm = buses.vm.map((row) => row[bus]);
+  const edge = (sign) => vm.map((v, i) => (v === null ? null : v + sign * SIGMAS_FOR_95 * buses.std[i][bus]));
+  const [low, high] = [edge(-1), edge(1)];
+  const words = vm[frame] === null
+    ? `No supply or no estimate at ${times[frame]}.`
+    : `${vm[frame].toFixed(4)} p.u. at ${times[frame]} (95 %: ${low[frame].toFixed(4)} to ${high[frame].toFixed(4)})\n`
+      + (buses.unobservable[frame].includes(bus) ? "Unobservable, so a guess." : `Limits: ${buses.low[bus]} to ${buses.high[bus]} p.u.`);
+
+  // One closed shape for each spell with supply, so that the band does not bridge an outage.
+  const band = { x: [], y: [] };
+  for (const start of where(vm, (v, i) => v !== null && (vm[i - 1] ?? null) === null)) {
+    const stop = [...vm, null].indexOf(null, start);
+    band.x.push(...seconds.slice(start, stop), ...seconds.slice(start, stop).reverse(), null);
+    band.y.push(...low.slice(start, stop), ...high.slice(start, stop).reverse(), null);
+  }
+  const limits = [buses.low[bus], buses.high[bus]].filter((limit) => vm.some((v) => v !== null && Math.abs(v - limit) < 0.02));
+  const read = here.filter((meter) => meters.unit[meter] === "p.u.").slice(0, 1).flatMap((meter) => readingTraces(meter, "read"));
+  // One wild reading would flatten the rest, so the flagged ones do not stretch the axis.
+  const shown = [...band.y, ...limits, ...(read[0]?.y ?? [])].filter((y) => y !== null);
+  const range = shown.length ? [Math.min(...shown) - 0.002, Math.max(...shown) + 0.002] : [0, 1];
+  const interval = { ...band, name: "95 %", mode: "lines", fill: "toself", fillcolor: "#0072B233", line: { color: "#0072B233", width: 1 }, hoverinfo: "skip" };
+  return { words, limits, traces: [interval, curve("estimate", vm), ...read], yaxis: { title: { text: "voltage (p.u.)" }, range } };
+}
+
+function branchView(branch, frame) {
+  const loading = branches.loading.map((row) => row[branch]);
+  const ends = new Set(drawing.links.filter((link) => link.branch === branch).flatMap((link) => link.buses));
+  const words = (loading[frame] === null ? "No rating or no estimate" : `${loading[frame].toFixed(1)} % of its rating`)
+    + ` at ${times[frame]}\nJoins ${[...ends].map((bus) => buses.label[bus]).join(" and ")}`;
+  return { words, limits: [100], traces: [curve("estimate", loading)], yaxis: { title: { text: "loading (%)" }, rangemode: "tozero" } };
+}
+
+function readingRow(meter, frame) {
+  const cell = (y, flagged) => element("td", {
+    textContent: y === null ? "–" : `${flagged ? "✕ " : ""}${+y.toPrecision(5)} ${meters.unit[meter]}`,
+    title: flagged ? "flagged" : "",
+    className: flagged ? "number clear" : "number",
+  });
+  const link = element("a", { href: "#meter-plots", textContent: meters.label[meter] });
+  link.dataset.meter = meter;
+  const row = element("tr");
+  row.insertCell().append(link);
+  row.append(cell(meters.value[meter][frame], meters.flagged[meter].includes(frame)), cell(meters.expected[meter][frame], false));
+  return row;
+}
+
+let latestRequest = 0;
+
+async function showChosen({ bus, branch }, frame) {
+  const [index, table, places, view] = branch >= 0 ? [branch, branches, meters.branch, branchView] : [bus, buses, meters.bus, busView];
+  const request = ++latestRequest, here = where(places, (at) => at === index);
+  await Promise.all(here.map(loadReadings));
+  if (request !== latestRequest) return;
+  const { words, limits, traces, yaxis } = view(index, frame, here);
+  $("chosen-name").textContent = table.label[index];
+  $("chosen-value").textContent = words;
+  $("chosen-readings").tBodies[0].replaceChildren(...here.map((meter) => readingRow(meter, frame)));
+  $("chosen-readings").hidden = !here.length;
+  const leftOut = table.metered[index] - here.length;
+  $("chosen-note").textContent = leftOut ? `This page leaves out ${leftOut} of its meters.` : here.length ? "" : "It has no meter.";
+  return overTime($("chosen-plot"), traces, {
+    yaxis,
+    shapes: [
+      { type: "line", line: { width: 1, color: "#888" }, x0: seconds[frame], x1: seconds[frame], yref: "paper", y0: 0, y1: 1 },
+      ...limits.map((limit) => ({ type: "line", line: { width: 1, dash: "dot" }, xref: "paper", x0: 0, x1: 1, y0: limit, y1: limit })),
+    ],
+  });
+}
