@@ -123,6 +123,21 @@ def connect(equipment: Equipment, which: np.ndarray, settings: Settings) -> Conn
     return Connections(full[:, :3, :3], closed, present, no_load)
 
 
+def connect_moved(
+    equipment: Equipment,
+    targets: Targets,
+    settings: Settings,
+    rows: np.ndarray,
+    before: Float[np.ndarray, " k"],
+    after: Float[np.ndarray, " k"],
+) -> Connections:
+    """The branch of each of the positions `rows`, once that one alone has moved."""
+    which = targets.branch[rows]
+    old, new = (effects(equipment, targets, rows, values) for values in (before, after))
+    parts = zip(settings, old, new, strict=True)
+    return connect(equipment, which, Settings(*(now[which] - a + b for now, a, b in parts)))
+
+
 def _tapped(two_port: np.ndarray, log_turns: Complex[np.ndarray, "k 2"]) -> np.ndarray:
     """Two-ports behind an ideal transformer at each end."""
     moved = log_turns.any(axis=1)

@@ -10,7 +10,7 @@ from scipy import sparse
 from jdse.grid.network import DEAD, Role
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.assembly import Entries, branch_entries, shunt_entries
-from jdse.grid.switchgear.branches import Settings, connect, effects
+from jdse.grid.switchgear.branches import connect_moved
 from jdse.grid.switchgear.equipment import NONE, Equipment
 from jdse.grid.switchgear.positions import Targets, shunt_admittance
 from jdse.grid.switchgear.topology import Topology
@@ -111,9 +111,7 @@ def _at_branches(
     sole_supply: np.ndarray,
 ) -> _Outcome:
     which, before = targets.branch[rows], topology.branches
-    old, new = (effects(equipment, targets, rows, at) for at in (positions[rows], values))
-    parts = zip(topology.settings, old, new, strict=True)
-    after = connect(equipment, which, Settings(*(now[which] - a + b for now, a, b in parts)))
+    after = connect_moved(equipment, targets, topology.settings, rows, positions[rows], values)
     points = equipment.branches.points[which]
     dead = topology.node[points] == DEAD
     deenergises = (sole_supply[which] & ~after.closed).any(axis=1)

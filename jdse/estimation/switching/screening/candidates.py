@@ -10,7 +10,7 @@ from jdse.estimation.switching.changes import Change, Kind
 from jdse.estimation.switching.metering import neighbours
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.switchgear.assembly import Entries, branch_entries
-from jdse.grid.switchgear.branches import Settings, connect, effects
+from jdse.grid.switchgear.branches import connect_moved
 from jdse.grid.switchgear.equipment import NONE
 
 # Each is -2 log of a prior chance, with a margin, which all the elements of a kind share.
@@ -105,9 +105,7 @@ class Candidates:
         taps, targets = np.flatnonzero(self.is_tap & self.has_terms), self.grid.switchgear.targets
         rows, which = moves.row[taps], self.targets.branch[taps]
         values = self.grid.positions[rows], moves.value[taps]
-        old, new = (effects(equipment, targets, rows, each) for each in values)
-        parts = zip(topology.settings, old, new, strict=True)
-        after = connect(equipment, which, Settings(*(now[which] - a + b for now, a, b in parts)))
+        after = connect_moved(equipment, targets, topology.settings, rows, *values)
         turn = np.log(after.no_load / topology.branches.no_load[which])
         change = -topology.branches.admittance[which] * (turn.conj()[:, :, None] + turn[:, None, :])
         source, *rest = self.at_ports(branch_entries(equipment, topology.node, which, change))

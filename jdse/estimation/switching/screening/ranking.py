@@ -45,17 +45,16 @@ def screen(
     fit = Regression(run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad)
     # Meters on what is switched off have no row in the regression, and are evidence for closing it.
     is_evidence = metering.is_dead & metering.reads_live(frame)[0]
-    is_far = np.abs(run.outcome.normalised[anomaly.frame]) > OUTLIER_SIGMAS
-    proposals += no_flow_proposals(candidates, metering, frame, run.channels.leader[is_far])
-    is_evidence[run.channels.leader[fit.is_unseen & is_far]] = True
+    is_outlier = np.abs(run.outcome.normalised[anomaly.frame]) > OUTLIER_SIGMAS
+    proposals += no_flow_proposals(candidates, metering, frame, run.channels.leader[is_outlier])
+    is_evidence[run.channels.leader[fit.is_unseen & is_outlier]] = True
     by_bus = np.bincount(metering.bus, is_evidence, len(candidates.grid.buses))
     unseen = SPIKE * (candidates.moves.buses @ by_bus)
     hops = dijkstra(candidates.links, indices=anomaly.nodes, unweighted=True, min_only=True)
     factor = fit.understatement(hops <= 1)
-    for each in _linear(
-        candidates, metering, run, hops, found, fit, unseen / factor, anomaly.lasts
-    ):
-        proposals.append(each._replace(reduction=factor * each.reduction))
+    unseen = unseen / factor
+    linear = _linear_proposals(candidates, metering, run, hops, found, fit, unseen, anomaly.lasts)
+    proposals += [each._replace(reduction=factor * each.reduction) for each in linear]
 
     share = _LEAST_SHARE_IF_LASTING if anomaly.lasts else _LEAST_SHARE
     promising = [each for each in proposals if each.reduction > share * each.penalty]
@@ -98,7 +97,7 @@ def in_series(opened: Candidates, opening: Change) -> list[Change]:
     return [opened.change(moves[0]) for moves in beside if len(moves) == 1]
 
 
-def _linear(
+def _linear_proposals(
     candidates: Candidates,
     metering: Metering,
     run: Run,
@@ -108,6 +107,7 @@ def _linear(
     unseen: np.ndarray,
     lasts: bool,
 ) -> Iterator[Proposal]:
+    """From the regression, for the candidates of each family that are fewest `hops` away."""
     distance, most = candidates.distance(hops), int(np.clip(_WORK // fit.rows, _FEWEST, _MOST))
     distance[unseen > 0] = 0
 

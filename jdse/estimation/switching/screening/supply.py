@@ -38,7 +38,7 @@ def supply_proposals(
         )
     # With no voltage anywhere it is a blackout, or the telemetry has failed.
     if np.any(dead[has_supply]) and np.any(reads_live & metering.is_voltmeter):
-        votes, depth = _behind(topology, dead - live)
+        votes, depth = _downstream_sums(topology, dead - live)
         order = np.lexsort((depth[touched.col], touched.row))
         last = order[np.diff(touched.row[order], append=-1) != 0]
         move, votes = touched.row[last], votes[touched.col[last]]
@@ -68,7 +68,9 @@ def no_flow_proposals(
             )
 
 
-def _behind(topology: Topology, values: Float[np.ndarray, " points"]) -> tuple[np.ndarray, ...]:
+def _downstream_sums(
+    topology: Topology, values: Float[np.ndarray, " points"]
+) -> tuple[np.ndarray, ...]:
     """Summed over all that each point feeds, in a tree from the slacks; and the points' ranks."""
     root, slacks = len(values), np.flatnonzero(topology.role == Role.SLACK)
     start, end = np.r_[topology.links[topology.joined], np.c_[np.full(len(slacks), root), slacks]].T
