@@ -78,12 +78,12 @@ def _snapshots(net, readings):
     return jdse.estimate(net, readings, "wls").states
 
 
-def test_doubt_grows_through_empty_frames(net, sound):
+def test_the_std_grows_through_empty_frames(net, sound):
     empty = frame_of(sound.readings).isin([0, 20, 21, 22])
     result, said = estimate(net, without(sound.readings, empty))
     assert "not observable from the readings in 4 of 48 frames" in said[0]
-    doubt = result.states.query("bus == 6")["va_std_degree"].to_numpy()
-    assert doubt[19] < doubt[20] < doubt[21] < doubt[22] > doubt[23]
+    std = result.states.query("bus == 6")["va_std_degree"].to_numpy()
+    assert std[19] < std[20] < std[21] < std[22] > std[23]
     assert result.flags.empty
 
 

@@ -73,7 +73,7 @@ def test_a_stream_of_format_1_still_opens(net, frames, filtered):
         for table in (stream.update(frames[8]).states, filtered.states)
     )
     np.testing.assert_allclose(states["vm_pu"], expected["vm_pu"], atol=1e-3)
-    # Its memory shows in a doubt below that of a stream that starts here.
+    # Its memory shows in a std below that of a stream that starts here.
     fresh = jdse.Stream(net, "adaptive-ckmmc").update(frames[8]).states
     assert all(states["vm_std_pu"] < 0.8 * fresh["vm_std_pu"])
 

@@ -40,18 +40,18 @@ def test_a_mistake_is_named_with_its_meters(net, faulty, mistake, everywhere, st
     (quantity, element_type), element, _, cause = MISTAKES[mistake]
     readings = mistaken(net, faulty.readings, mistake, everywhere, std_too)
     for said in (estimate(net, readings)[1], jdse.check(net, readings).warnings):
-        slips = [message for message in said if "fit only with" in message]
-        assert len(slips) == 1, said
-        assert cause in slips[0]
-        assert f"{quantity} at {element_type} {element}" in slips[0]
-        assert everywhere or slips[0].count(" at ") == 1
+        mistakes = [message for message in said if "fit only with" in message]
+        assert len(mistakes) == 1, said
+        assert cause in mistakes[0]
+        assert f"{quantity} at {element_type} {element}" in mistakes[0]
+        assert everywhere or mistakes[0].count(" at ") == 1
 
 
 @pytest.mark.parametrize("mistake", ["bus sign", "kV", "kW"])
 def test_a_mistake_is_named_though_least_squares_is_misled(net, sound, mistake):
     _, said = estimate(net, mistaken(net, sound.readings, mistake, False, False), "wls")
-    (slip,) = (message for message in said if "fit only with" in message)
-    assert MISTAKES[mistake][-1] in slip
+    (warning,) = (message for message in said if "fit only with" in message)
+    assert MISTAKES[mistake][-1] in warning
 
 
 @pytest.mark.parametrize(("base_mva", "std_too"), [(100, False), (10, True)])
@@ -84,14 +84,14 @@ def test_sigmas_that_are_far_too_small_are_reported(net, sound):
 
 
 @pytest.mark.parametrize("which", ["sound", "faulty"])
-def test_ordinary_recordings_raise_no_alarm(request, net, which):
+def test_ordinary_recordings_raise_no_warning(request, net, which):
     readings = request.getfixturevalue(which).readings
     found = jdse.check(net, readings)
     assert estimate(net, readings)[1] == found.warnings == found.observability == []
 
 
 @pytest.mark.parametrize("scaling", [-1, 1e-3, 0])
-def test_stated_loads_far_from_the_real_ones_raise_no_alarm(net, sound, scaling):
+def test_stated_loads_far_from_the_real_ones_raise_no_warning(net, sound, scaling):
     stale = copy.deepcopy(net)
     for kind in ("load", "sgen", "gen"):
         stale[kind]["scaling"] = scaling
@@ -119,14 +119,14 @@ def test_unobservable_buses_are_named_with_their_frames(net, sound, filter):
     assert jdse.check(net, blind).observability == [named]
     error = errors(result.states, sound.truth).xs(7, level="bus")
     assert all(error["va_degree"].abs() < 4 * error["va_std_degree"])
-    doubt = error["va_std_degree"].to_numpy()
-    assert doubt[29] > (10 if filter else 1) * max(doubt[19], doubt[30])
+    std = error["va_std_degree"].to_numpy()
+    assert std[29] > (10 if filter else 1) * max(std[19], std[30])
 
 
 @pytest.mark.parametrize("filter", [None, "wls"])
-def test_voltage_meters_alone_leave_the_angles_in_doubt(net, sound, filter):
+def test_voltage_meters_alone_leave_the_angles_uncertain(net, sound, filter):
     blind = ~rows_of(sound.readings, "v") & (frame_of(sound.readings) >= 20)
     result, _ = estimate(net, without(sound.readings, blind), filter)
     assert set(result.undetermined["bus"]) == set(range(1, 9))
-    doubt = result.states.query("bus == 6")["va_std_degree"].to_numpy()
-    assert doubt[-1] > 10 * doubt[19]
+    std = result.states.query("bus == 6")["va_std_degree"].to_numpy()
+    assert std[-1] > 10 * std[19]

@@ -3,28 +3,22 @@
 `JDSE_FUZZ=20000 pytest tests/io/networks/test_fuzz.py` tries that many texts for each test.
 """
 
-import os
 import re
 import warnings
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from jdse import limits
 from jdse.errors import InputError, JdseWarning
 from jdse.io.networks.cdf.sections import read_cdf
 from jdse.io.networks.matpower.m_file import read_matpower_m
+from tests.io.fuzzing import fuzzing
 from tests.io.networks.cases import cdf_text, m_text
 
-fuzz = settings(
-    max_examples=int(os.environ.get("JDSE_FUZZ", 40)),
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
+fuzz = fuzzing(40)
 NUMBERS = st.sampled_from(
     ["0", "1", "2", "3", "4", "-1", "10", "77", "1e-300", "1e-14", "1e14", "1e308", "Inf", "NaN"]
 ) | st.floats().map(repr)

@@ -5,25 +5,19 @@
 
 import csv
 import io
-import os
 import warnings
 from datetime import datetime
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jdse.errors import InputError, JdseWarning
+from tests.io.fuzzing import fuzzing
 from tests.io.readings.samples import HEADER, LONG, METERS, WIDE, at_times
 
-fuzz = settings(
-    max_examples=int(os.environ.get("JDSE_FUZZ", 30)),
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
+fuzz = fuzzing(30)
 
 
 def joined(*words, most):

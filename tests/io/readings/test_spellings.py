@@ -58,7 +58,7 @@ def test_each_form_gives_the_clean_recording(load, clean, form):
         (LONG.replace("30,,,2.0", "30"), "too few cells in row 8"),
     ],
 )
-def test_doubtful_forms_give_it_with_a_warning(load, clean, readings, warning):
+def test_ambiguous_forms_give_it_with_a_warning(load, clean, readings, warning):
     with pytest.warns(JdseWarning, match=warning):
         assert_same(load(readings), clean)
 
@@ -84,7 +84,7 @@ def test_code_pages_are_recognised(tmp_path, text, encoding):
 @pytest.mark.parametrize(
     ("number", "point", "comma"), [("1.234", 1.234, 1234), ("1,234", 1234, 1.234)]
 )
-def test_a_doubtful_decimal_mark_is_asked_for(load, number, point, comma):
+def test_an_ambiguous_decimal_mark_is_asked_for(load, number, point, comma):
     readings = HEADER.replace(",", ";") + f"1;v;bus;10;;{number};1\n"
     with pytest.raises(InputError, match=rf"row 2: '{number}'.*--decimal"):
         load(readings)

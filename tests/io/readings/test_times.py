@@ -44,7 +44,7 @@ def test_spellings_of_one_instant_are_one_frame(load):
     assert load(at_times(*times)).values.tolist() == [[0, 1, 2]]
 
 
-def test_a_doubtful_date_order_is_asked_for(load):
+def test_an_ambiguous_date_order_is_asked_for(load):
     readings = at_times("01/02/2024 00:00", "02/01/2024 00:00")
     with pytest.raises(InputError, match=r"row 2: .*--date-order dmy or --date-order mdy"):
         load(readings)
