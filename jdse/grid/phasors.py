@@ -81,6 +81,15 @@ class Terms(NamedTuple):
     anchored: Int[AnyArray, "pairs 2"] | None
 
 
+class _Evaluated(NamedTuple):
+    """A site's quantity is its factor times the sum of its summands, conjugated for a power."""
+
+    quantity: Complex[Array, " sites"]
+    factor: Complex[Array, " sites"]
+    summand: Complex[Array, " terms"]
+    inverse_magnitude: Float[Array, " nodes"]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Phasors:
@@ -105,30 +114,22 @@ class Phasors:
     def is_ambiguous(self) -> Bool[Array, " rows"]:
         return self.row_part == Part.CURRENT.value
 
+    def value(self, x: Float[Array, "nodes 2"]) -> Float[Array, " rows"]:
+        """h(x)."""
+        return self._rows(self._sites(x).quantity)
+
     def linearise(self, x: Float[Array, "nodes 2"]) -> Linearisation:
-        quantity, terms = self._sites(x)
-        part, at_row = self.row_part, take(quantity, self.row_site)
-        re, im = at_row.real, at_row.imag
-        size = jnp.sqrt(re**2 + im**2 + 1e-30)
-        angle = jnp.arctan2(take(im, self.angle_rows), take(re, self.angle_rows) + 1e-30)
-        angle = jnp.zeros_like(re).at[self.angle_rows].set(angle)
-
-        def by_part(
-            real: Array | float, imaginary: Array | float, length: Array, turn: Array
-        ) -> Array:
-            linear = jnp.where(part == Part.REAL.value, real, imaginary)
-            return jnp.where(
-                part < Part.MAGNITUDE.value, linear, jnp.where(self.is_angle, turn, length)
-            )
-
-        along = by_part(1.0, 0.0, re / size, -im / size**2)
-        across = by_part(0.0, 1.0, im / size, re / size**2)
-        scaled = (
-            jnp.sum(terms**2, axis=(1, 2)) / 2 * take(self.coordinates.unit, self.term.node) ** 2
-        )
+        """h(x), and its Jacobian by the chain rule through the sites."""
+        sites = self._sites(x)
+        terms, at_row = self._derivatives(sites), take(sites.quantity, self.row_site)
+        re, im, size = at_row.real, at_row.imag, _modulus(at_row)
+        along = self._by_part(1.0, 0.0, re / size, -im / size**2)
+        across = self._by_part(0.0, 1.0, im / size, re / size**2)
+        squared = sum(terms[:, i, j] ** 2 for i in range(2) for j in range(2))
+        scaled = squared / 2 * take(self.coordinates.unit, self.term.node) ** 2
         sensitivity = take(summed(scaled, self.term.site, self.sites), self.row_site)
         return Linearisation(
-            value=by_part(re, im, size, angle),
+            value=self._rows(sites.quantity),
             gradient=jnp.stack([along, across], axis=1),
             terms=terms,
             curvature=jnp.where(self.is_ambiguous, 1 / size, 0),
@@ -141,7 +142,7 @@ class Phasors:
         counts = self.is_angle[rows] & ~jnp.isnan(readings)
 
         def turned() -> Array:
-            residual = jnp.where(counts, readings - self.linearise(x).value[rows], 0)
+            residual = jnp.where(counts, readings - self.value(x)[rows], 0)
             pointers = jnp.where(counts, weight * jnp.exp(1j * residual), 0)
             total = summed(pointers, take(self.site.reference, self.row_site[rows]), len(x))
             return x.at[:, 0].add(jnp.arctan2(total.imag, total.real + 1e-9))
@@ -158,13 +159,28 @@ class Phasors:
         longest = jnp.maximum(jnp.abs(magnitude).max() / _LONGEST_STEP, turn.max() / _WIDEST_TURN)
         return 1 / jnp.maximum(longest, 1)
 
-    def _sites(self, x: Float[Array, "nodes 2"]) -> tuple[Complex[Array, " sites"], Array]:
-        """Each site's quantity, and its derivatives by the unknowns of each term's node."""
+    def _rows(self, quantity: Complex[Array, " sites"]) -> Float[Array, " rows"]:
+        at_row = take(quantity, self.row_site)
+        at_angle = take(quantity, take(self.row_site, self.angle_rows))
+        angle = jnp.arctan2(at_angle.imag, at_angle.real + 1e-30)
+        angle = jnp.zeros_like(at_row.real).at[self.angle_rows].set(angle)
+        return self._by_part(at_row.real, at_row.imag, _modulus(at_row), angle)
+
+    def _by_part(
+        self, real: Array | float, imaginary: Array | float, magnitude: Array, angle: Array
+    ) -> Float[Array, " rows"]:
+        rectangular = jnp.where(self.row_part == Part.REAL.value, real, imaginary)
+        polar = jnp.where(self.is_angle, angle, magnitude)
+        return jnp.where(self.row_part < Part.MAGNITUDE.value, rectangular, polar)
+
+    def _sites(self, x: Float[Array, "nodes 2"]) -> _Evaluated:
         site, term = self.site, self.term
         angle, magnitude = self.coordinates.polar(x)
-        # Left to itself, XLA would work out a node's sines again for each term that gathers them.
-        voltage, zeros, inverse = jax.lax.optimization_barrier(
-            (_phasor(magnitude, angle), _phasor(1.0, x[:, 0]), 1 / magnitude)
+        # Without a branch, XLA would work out a node's sines again for each term that takes them.
+        voltage, zeros, inverse = jax.lax.cond(
+            jnp.any(site.is_turned),
+            lambda: (_phasor(magnitude, angle), _phasor(1.0, x[:, 0]), 1 / magnitude),
+            lambda: (_phasor(magnitude, angle), jnp.ones_like(angle * 1j), 1 / magnitude),
         )
         summand = term.admittance * take(voltage, term.node)
         total = summed(summand, term.site, self.sites)
@@ -173,7 +189,11 @@ class Phasors:
             site.is_power, take(voltage, site.node), jnp.where(site.is_turned, zero, 1)
         )
         quantity = factor * jnp.where(site.is_power, total.conj(), total)
+        return _Evaluated(quantity, factor, summand, inverse)
 
+    def _derivatives(self, sites: _Evaluated) -> Float[Array, "terms 2 2"]:
+        """Of each term's site, real and imaginary, by the unknowns of the term's node."""
+        (quantity, factor, summand, inverse), site, term = sites, self.site, self.term
         is_power, whole = take(site.is_power, term.site), take(quantity, term.site)
         share = take(factor, term.site) * jnp.where(is_power, summand.conj(), summand)
         own = jnp.where(is_power & (term.node == take(site.node, term.site)), whole, 0)
@@ -186,8 +206,12 @@ class Phasors:
         by_zero = jnp.where(take(site.is_turned, term.site), 1j * whole, 0)
         is_zero = take(self.coordinates.is_reference, term.node)[:, None] & (jnp.arange(2) == 0)
         derivative = jnp.where(is_zero, by_zero[:, None], derivative)
-        return quantity, jnp.stack([derivative.real, derivative.imag], axis=1)
+        return jnp.stack([derivative.real, derivative.imag], axis=1)
 
 
 def _phasor(magnitude: Array | float, angle: Array) -> Complex[Array, "..."]:
     return jax.lax.complex(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
+
+
+def _modulus(quantity: Complex[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.sqrt(quantity.real**2 + quantity.imag**2 + 1e-30)

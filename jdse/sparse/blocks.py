@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 AnyArray: TypeAlias = Any
@@ -13,14 +14,22 @@ Blocks = Float[Array, "... 2 2"]
 
 def take(table: Array, places: Int[AnyArray, "..."]) -> Array:
     table = jnp.asarray(table)
+    if not jnp.ndim(places):
+        return lax.dynamic_index_in_dim(table, places, 0, False, allow_negative_indices=False)
     return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(table: Array, places: Int[AnyArray, "..."], values: Array) -> Array:
+    if not jnp.ndim(places):
+        return set_at(table, places, take(table, places) + values)
     return table.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def set_at(table: Array, places: Int[AnyArray, "..."], values: Array) -> Array:
+    if not jnp.ndim(places):
+        return lax.dynamic_update_index_in_dim(
+            table, values, places, 0, allow_negative_indices=False
+        )
     return table.at[places].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -1,17 +1,16 @@
 """The numerical part: the factorisation, solves with it, and entries of the inverse."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jdse.sparse.blocks import Blocks, add_at, inverse_root, set_at, take, times
 from jdse.sparse.plan import Plan
+from jdse.sparse.sweeps import Sweep, by_level, in_chunks, with_best_sweep
 
 # The diagonal is raised by this many rounding errors, so that a matrix that is singular to
 # working precision still has a factor. If the dense top has none, its lift grows by the second.
@@ -39,36 +38,74 @@ class Factor(NamedTuple):
         return cls(lower, pivot, jnp.zeros([2 * len(plan.top)] * 2, dtype))
 
 
+@jax.jit
 def factorise(plan: Plan, matrix: Float[Array, "slots 2 2"]) -> Factor:
     """Factorise a positive semidefinite matrix, column by column from the left."""
-    plan = jax.tree.map(jnp.asarray, plan)
-    matrix = jnp.asarray(matrix).at[0].set(0)
+    matrix = matrix.at[0].set(0)
     own = take(matrix, plan.diagonal)
     lift = _LIFT * jnp.finfo(matrix.dtype).eps * jnp.diagonal(own, axis1=1, axis2=2)
     matrix = add_at(matrix, plan.diagonal, lift[:, :, None] * jnp.eye(2, dtype=matrix.dtype))
+    if not len(plan.levels):
+        return Factor(matrix[:0], own[:0], _dense_root(plan, matrix, lift))
+    matrix = with_best_sweep(_eliminate, plan, matrix, lift)
+    in_top = add_at(jnp.zeros(len(own), jnp.int32), plan.top, _is_used(plan).astype(jnp.int32))
+    pivot = jnp.where(in_top[:, None, None], 0, take(matrix, plan.diagonal))
+    return Factor(times(matrix, take(pivot, plan.column)), pivot, _dense_root(plan, matrix, lift))
+
+
+@jax.jit
+def solve(plan: Plan, factor: Factor, right: Float[Array, "nodes 2 k"]) -> Float[Array, "..."]:
+    """A⁻¹ right."""
+    if not len(plan.levels):
+        return add_at(jnp.zeros_like(right), plan.top, _solve_top(plan, factor, right))
+    if right.shape[-1] > 1:
+        return _substitute(in_chunks, plan, factor, right)
+    return with_best_sweep(_substitute, plan, factor, right)
+
+
+@jax.jit
+def selected_inverse(plan: Plan, factor: Factor) -> Float[Array, "slots 2 2"]:
+    """The blocks of A⁻¹ in the plan's slots, by Takahashi's equations.
+
+    See Erisman and Tinney, *Communications of the ACM* 18 (1975), page 177.
+    """
+    top, dtype = len(plan.top), factor.top.dtype
+    dense = cho_solve((factor.top, True), jnp.eye(2 * top, dtype=dtype))
+    dense = ((dense + dense.T) / 2).reshape(top, 2, top, 2).swapaxes(1, 2)
+    inverse = set_at(jnp.zeros((len(plan.column), 2, 2), dtype), plan.top_slots, dense).at[0].set(0)
+    if not len(plan.levels):
+        return inverse
+    inverse = add_at(inverse, plan.diagonal, times(factor.pivot.mT, factor.pivot)).at[0].set(0)
+    return with_best_sweep(_descend, plan, factor.lower, inverse)
+
+
+def _eliminate(sweep: Sweep, plan: Plan, matrix: Blocks, lift: Float[Array, "nodes 2"]) -> Blocks:
+    """The Cholesky factor's columns outside the top, and the top's Schur complement.
+
+    The factor's diagonal blocks are left inverted.
+    """
+
+    def invert(matrix: Blocks, slot: Array, _: Array, column: Array) -> Blocks:
+        least = jnp.where(slot[..., None] > 0, take(lift, column), 0)
+        return set_at(matrix, slot, inverse_root(take(matrix, slot), least))
 
     def scale(matrix: Blocks, slot: Array, _: Array, column: Array) -> Blocks:
-        root = inverse_root(take(matrix, take(plan.diagonal, column)), take(lift, column))
+        root = take(matrix, take(plan.diagonal, column))
         return set_at(matrix, slot, times(take(matrix, slot), root.mT))
 
     def update(matrix: Blocks, ik: Array, ij: Array, kj: Array) -> Blocks:
         return add_at(matrix, ik, -times(take(matrix, ij), take(matrix, kj).mT))
 
-    def eliminate(matrix: Blocks, span: Array) -> tuple[Blocks, None]:
-        matrix = _sweep(scale, matrix, plan.entries, span[0], span[1])
-        return _sweep(update, matrix, plan.products, span[2], span[3]), None
+    def level(matrix: Blocks, spans: Array) -> Blocks:
+        matrix = sweep(invert, matrix, plan.pivots, *spans[0])
+        matrix = sweep(scale, matrix, plan.entries, *spans[1])
+        return sweep(update, matrix, plan.products, *spans[2])
 
-    if not len(plan.levels):
-        return Factor(matrix[:0], own[:0], _dense_root(plan, matrix, lift))
-    matrix, _ = lax.scan(eliminate, matrix, plan.levels)
-    in_top = add_at(jnp.zeros(len(own), jnp.int32), plan.top, _is_used(plan).astype(jnp.int32))
-    pivot = jnp.where(in_top[:, None, None], 0, inverse_root(take(matrix, plan.diagonal), lift))
-    return Factor(times(matrix, take(pivot, plan.column)), pivot, _dense_root(plan, matrix, lift))
+    return by_level(level, matrix, plan.levels)
 
 
-def solve(plan: Plan, factor: Factor, right: Float[Array, "nodes 2 k"]) -> Float[Array, "..."]:
-    """A⁻¹ right."""
-    plan = jax.tree.map(jnp.asarray, plan)
+def _substitute(sweep: Sweep, plan: Plan, factor: Factor, right: Array) -> Array:
+    """Forward and back substitution."""
 
     def forward(x: Array, slot: Array, row: Array, column: Array) -> Array:
         return add_at(x, row, -times(take(factor.lower, slot), take(x, column)))
@@ -76,68 +113,39 @@ def solve(plan: Plan, factor: Factor, right: Float[Array, "nodes 2 k"]) -> Float
     def backward(x: Array, slot: Array, row: Array, column: Array) -> Array:
         return add_at(x, column, -times(take(factor.lower, slot).mT, take(x, row)))
 
-    def top_part(x: Array) -> Array:
-        part = jnp.where(_is_used(plan)[:, None, None], take(x, plan.top), 0)
-        return cho_solve((factor.top, True), part.reshape(len(factor.top), -1)).reshape(part.shape)
-
-    right = jnp.asarray(right)
-    if not len(plan.levels):
-        return add_at(jnp.zeros_like(right), plan.top, top_part(right))
-    last = plan.levels[:, 1].max()
-    x = _sweep(forward, right, plan.entries, 0, last)
-    x = add_at(times(factor.pivot.mT, times(factor.pivot, x)), plan.top, top_part(x))
-    return _sweep(backward, x, plan.entries, 0, last, reverse=True)
+    last = plan.levels[:, 1, 1].max()
+    x = sweep(forward, right, plan.entries, 0, last)
+    x = add_at(
+        times(factor.pivot.mT, times(factor.pivot, x)), plan.top, _solve_top(plan, factor, x)
+    )
+    return sweep(backward, x, plan.entries, 0, last, reverse=True)
 
 
-@jax.default_matmul_precision("highest")
-def selected_inverse(plan: Plan, factor: Factor) -> Float[Array, "slots 2 2"]:
-    """The blocks of A⁻¹ in the plan's slots, by Takahashi's equations.
-
-    See Erisman and Tinney, *Communications of the ACM* 18 (1975), page 177.
-    """
-    plan = jax.tree.map(jnp.asarray, plan)
-    top, dtype = len(plan.top), factor.top.dtype
-    half = solve_triangular(factor.top, jnp.eye(2 * top, dtype=dtype), lower=True)
-    dense = (half.T @ half).reshape(top, 2, top, 2).swapaxes(1, 2)
-    inverse = set_at(jnp.zeros((len(plan.column), 2, 2), dtype), plan.top_slots, dense).at[0].set(0)
-    if not len(plan.levels):
-        return inverse
-    lower = partial(take, factor.lower)
+def _descend(sweep: Sweep, plan: Plan, lower: Blocks, inverse: Blocks) -> Blocks:
+    """Takahashi's recurrence, from the top's inverse down the elimination tree."""
 
     def below(inverse: Blocks, ik: Array, ij: Array, kj: Array) -> Blocks:
-        known = take(inverse, ik)
-        mirrored = jnp.where((ij == kj)[:, None, None], 0, times(known.mT, lower(ij)))
-        return add_at(add_at(inverse, ij, -times(known, lower(kj))), kj, -mirrored)
+        return add_at(inverse, ij, -times(take(inverse, ik), take(lower, kj)))
+
+    def mirrored(inverse: Blocks, ik: Array, ij: Array, kj: Array) -> Blocks:
+        return add_at(inverse, kj, -times(take(inverse, ik).mT, take(lower, ij * (ij != kj))))
 
     def on_diagonal(inverse: Blocks, slot: Array, _: Array, column: Array) -> Blocks:
-        change = times(take(inverse, slot).mT, lower(slot))
+        change = times(take(inverse, slot).mT, take(lower, slot))
         # Rounding would leave the block unsymmetric, and that error grows down the tree.
         return add_at(inverse, take(plan.diagonal, column), -(change + change.mT) / 2)
 
-    def descend(inverse: Blocks, span: Array) -> tuple[Blocks, None]:
-        inverse = _sweep(below, inverse, plan.products, span[2], span[3])
-        return _sweep(on_diagonal, inverse, plan.entries, span[0], span[1]), None
+    def level(inverse: Blocks, spans: Array) -> Blocks:
+        inverse = sweep(below, inverse, plan.products, *spans[2])
+        inverse = sweep(mirrored, inverse, plan.products, *spans[2])
+        return sweep(on_diagonal, inverse, plan.entries, *spans[1])
 
-    own = times(factor.pivot.mT, factor.pivot)
-    inverse = add_at(inverse, plan.diagonal, own).at[0].set(0)
-    return lax.scan(descend, inverse, plan.levels, reverse=True)[0]
+    return by_level(level, inverse, plan.levels, reverse=True)
 
 
-def _sweep(
-    work: Callable[..., Array],
-    x: Array,
-    chunks: Array,
-    start: Any,
-    stop: Any,
-    reverse: bool = False,
-) -> Array:
-    def one_chunk(number: Array, x: Array) -> Array:
-        number = start + stop - 1 - number if reverse else number
-        return work(
-            x, *lax.dynamic_index_in_dim(chunks, number, 0, False, allow_negative_indices=False)
-        )
-
-    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), one_chunk, x)
+def _solve_top(plan: Plan, factor: Factor, x: Array) -> Array:
+    part = jnp.where(_is_used(plan)[:, None, None], take(x, plan.top), 0)
+    return cho_solve((factor.top, True), part.reshape(len(factor.top), -1)).reshape(part.shape)
 
 
 def _is_used(plan: Plan) -> Array:

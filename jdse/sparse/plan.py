@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 _ALL_DENSE = 24
 # Rough nanoseconds, for choosing where the top begins: of a block product, of a level, and of
 # each entry and each multiplication of the dense part.
-_PRODUCT_COST, _LEVEL_COST, _DENSE_ENTRY_COST, _DENSE_COST = 50, 25_000, 10, 0.12
+_PRODUCT_COST, _LEVEL_COST, _DENSE_ENTRY_COST, _DENSE_COST = 15, 6_000, 10, 0.12
 
 
 class Plan(NamedTuple):
@@ -25,18 +25,20 @@ class Plan(NamedTuple):
     Attributes:
         column: Each slot's column, as a node.
         diagonal: Each node's own slot.
-        entries: Chunks of (slot, row, column) below the diagonal, level by level.
+        pivots: Chunks of (slot, row, column) on the diagonal, level by level.
+        entries: The same below the diagonal.
         products: Chunks of slots (ik, ij, kj), for the update A_ik -= L_ij L_kjᵀ.
-        levels: For each, its first and last chunk of `entries`, and of `products`.
+        levels: For each, its spans of `pivots`, `entries` and `products`, were their chunks joined.
         top: The nodes of the dense part.
         top_slots: The slots of its lower triangle, and 0 elsewhere.
     """
 
     column: Int[np.ndarray, " slots"]
     diagonal: Int[np.ndarray, " nodes"]
-    entries: Int[np.ndarray, "chunks 3 width"]
-    products: Int[np.ndarray, "chunks 3 width"]
-    levels: Int[np.ndarray, "levels 4"]
+    pivots: Int[np.ndarray, "chunks width 3"]
+    entries: Int[np.ndarray, "chunks width 3"]
+    products: Int[np.ndarray, "chunks width 3"]
+    levels: Int[np.ndarray, "levels 3 2"]
     top: Int[np.ndarray, " top"]
     top_slots: Int[np.ndarray, "top top"]
 
@@ -79,16 +81,19 @@ def make_plan(
     later, earlier = (entry[each] for each in pairs_within(rank[column[entry]]))
     products = np.array([slots.of(row[later], row[earlier]), 1 + later, 1 + earlier])
     width = int(np.clip(2 ** np.round(0.7 * np.log2(size) - 1.2), 8, 256))
-    entries = np.array([1 + entry, row[entry], column[entry]])
-    entries, entry_spans = _chunks(entries, level[entry], cut, width)
+    places = np.array([1 + np.arange(len(row)), row, column])
+    pivot = np.flatnonzero((row == column) & (level < cut))
+    pivots, pivot_spans = _chunks(places[:, pivot], level[pivot], cut, width)
+    entries, entry_spans = _chunks(places[:, entry], level[entry], cut, width)
     products, product_spans = _chunks(products, level[later], cut, 4 * width)
 
     top, place = order[height >= cut], np.cumsum(height >= cut)[rank] - 1
     inside = np.flatnonzero(level >= cut)
     top_slots = np.zeros((len(top), len(top)), int)
     top_slots[place[row[inside]], place[column[inside]]] = 1 + inside
-    diagonal, spans = slots.of(*[np.arange(nodes)] * 2), np.c_[entry_spans, product_spans]
-    parts = np.r_[0, column], diagonal, entries, products, spans, top, top_slots
+    diagonal = slots.of(*[np.arange(nodes)] * 2)
+    spans = np.stack([pivot_spans, entry_spans, product_spans], axis=1)
+    parts = np.r_[0, column], diagonal, pivots, entries, products, spans, top, top_slots
     return Plan(*(part.astype(np.int32) for part in parts)), slots
 
 
@@ -133,11 +138,11 @@ def _cheapest_cut(count: np.ndarray, height: np.ndarray, room: int | None) -> in
 def _chunks(
     work: np.ndarray, level: np.ndarray, levels: int, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Columns of `work` in chunks that never mix levels, and each level's span of chunks."""
+    """Columns of `work` in chunks that never mix levels, and each level's span, padding aside."""
     count = np.bincount(level, minlength=levels)
     ends = np.r_[0, np.cumsum(-(-count // width))]
     order = np.argsort(level, kind="stable")
     place = np.arange(len(level)) + (width * ends[:-1] - count.cumsum() + count)[level[order]]
     padded = np.zeros((3, max(ends[-1], levels > 0) * width), int)
     padded[:, place] = work[:, order]
-    return padded.reshape(3, -1, width).swapaxes(0, 1), np.c_[ends[:-1], ends[1:]]
+    return padded.T.reshape(-1, width, 3), np.c_[width * ends[:-1], width * ends[:-1] + count]

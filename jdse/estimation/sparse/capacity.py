@@ -24,6 +24,7 @@ class Capacity(NamedTuple):
     angles: int = 0
     anchored: int = 0
     slots: int = 0
+    pivots: int = 0
     entries: int = 0
     products: int = 0
     levels: int = 0
@@ -35,7 +36,7 @@ class Capacity(NamedTuple):
         channels = len(layout.row_site) - 4 * nodes
         angles = np.count_nonzero(layout.row_part == Part.ANGLE)
         lists = design.row, design.pairs[0], range(angles), () if anchored is None else anchored
-        schedule = plan.column, plan.entries, plan.products, plan.levels, plan.top
+        schedule = plan.column, plan.pivots, plan.entries, plan.products, plan.levels, plan.top
         return cls(nodes, channels, meters, *map(len, (layout.site.node, *lists, *schedule)))
 
     @classmethod
@@ -52,8 +53,8 @@ class Capacity(NamedTuple):
 
     def grown(self, needed: "Capacity", spare: float) -> "Capacity":
         """With the share `spare` to spare, and more for a factor, whose fill is hard to foresee."""
-        shares = [spare] * 8 + [spare + 0.1, 0.5, 0.5, 0.5, 0]
-        counts = Capacity(0, 4, 4, 8, 32, 96, 2, 0, 16, 4, 4, 4, 0)
+        shares = [spare] * 8 + [spare + 0.1, 0.5, 0.5, 0.5, 0.5, 0]
+        counts = Capacity(0, 4, 4, 8, 32, 96, 2, 0, 16, 4, 4, 4, 4, 0)
         return Capacity._make(
             have if have >= need else int(need * (1 + share)) + count
             for have, need, share, count in zip(self, needed, shares, counts, strict=True)
@@ -77,6 +78,7 @@ def padded_design(design: Design, room: Capacity) -> Design:
     plan = Plan(
         padded(plan.column, room.slots),
         padded(plan.diagonal, room.nodes),
+        padded(plan.pivots, room.pivots),
         padded(plan.entries, room.entries),
         padded(plan.products, room.products),
         padded(plan.levels, room.levels),

@@ -22,7 +22,6 @@ _MOST_CORRECTIONS, _CONTRACTION = 2, 0.3
 class _Trial(NamedTuple):
     x: Unknowns
     move: Unknowns
-    linear: Linearisation
     residual: Float[Array, " rows"]
     mismatch: Float[Array, ""]
     turned: Float[Array, ""]
@@ -50,9 +49,8 @@ def corrected(
 
     def moved(last: _Trial) -> _Trial:
         x = last.x + last.move
-        linear = function.linearise(x)
         error = jnp.where(
-            jnp.isnan(target), 0, model.wrapped(target - linear.value - last.residual)
+            jnp.isnan(target), 0, model.wrapped(target - function.value(x) - last.residual)
         )
         squared = jnp.max(error**2 / allowed)
         wanted = (squared > tolerance) & (last.trials < _MOST_CORRECTIONS) & (length == 1)
@@ -66,10 +64,8 @@ def corrected(
         # An ambiguous row turns with its site, so its old Jacobian soon leads astray.
         turned = jnp.maximum(last.turned, jnp.max(function.is_ambiguous * error**2 / allowed))
         mismatch = jnp.sqrt(jnp.maximum(squared, turned))
-        return _Trial(x, move, linear, residual, mismatch, turned, last.trials + 1, goes_on)
+        return _Trial(x, move, residual, mismatch, turned, last.trials + 1, goes_on)
 
-    first = _Trial(
-        x, length * step, normal.linear, residual, length, 0 * length, jnp.int32(0), jnp.bool_(True)
-    )
+    first = _Trial(x, length * step, residual, length, 0 * length, jnp.int32(0), jnp.bool_(True))
     last = lax.while_loop(lambda trial: trial.goes_on, moved, first)
-    return last.x, last.linear, last.residual, last.mismatch
+    return last.x, function.linearise(last.x), last.residual, last.mismatch

@@ -63,6 +63,8 @@ class Function(Protocol):
     def is_ambiguous(self) -> Bool[Array, " rows"]:
         """Rows that two distant states satisfy alike, so that the others must lead the way."""
 
+    def value(self, x: Unknowns) -> Float[Array, " rows"]: ...
+
     def linearise(self, x: Unknowns) -> Linearisation: ...
 
     def aligned(self, x: Unknowns, readings: Array, weight: Array) -> Unknowns:
