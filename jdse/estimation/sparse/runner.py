@@ -3,14 +3,14 @@
 import copy
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jdse.estimation.fitted import FLAG_SIGMAS, Fitted, Stretch, by_bus, signed_by_meter, yardsticks
+from jdse.estimation.sparse.blocks import one_ahead, side_by_side
 from jdse.estimation.sparse.loop import run_block
 from jdse.estimation.sparse.memory import carried, first_memory, resized
 from jdse.estimation.sparse.models import Built, Models, Network
@@ -23,7 +23,6 @@ from jdse.grid.channels import Channels, channels
 from jdse.grid.network import Grid
 from jdse.grid.outages import outage_readings
 from jdse.grid.recording import ANGLES, Recording, whole_turns
-from jdse.runtime.threads import on_every_core
 
 # A block on the device has about this many rows in all, and at most this many frames.
 _ROWS_PER_BLOCK, _MOST_FRAMES_PER_BLOCK = 2**16, 256
@@ -37,7 +36,10 @@ class FilterState(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Some frames as the filter saw them, without padding. `values` is NaN during outages."""
+    """Some frames as the filter saw them, without padding. `values` is NaN during outages.
+
+    `undetermined` is known already if the host had to wait for the device anyway.
+    """
 
     state: FilterState
     recording: Recording
@@ -46,6 +48,7 @@ class Run(NamedTuple):
     built: Built
     outcome: Outcome
     forecasts: Belief | None
+    undetermined: Bool[np.ndarray, "frames nodes"] | None = None
 
 
 class Runner:
@@ -109,17 +112,18 @@ class Runner:
         blocks = [
             (first, min(size, len(elapsed) - first)) for first in range(0, len(elapsed), size)
         ]
-        # The frames of `wls` do not wait for each other.
-        ahead = None if self.tracks else on_every_core([partial(take, *b, carry) for b in blocks])
+        taken = (one_ahead if self.tracks else side_by_side)(take, blocks, carry)
+        has_time = self.tracks and len(blocks) > 2 and watch is not None
         for first, count in blocks:
             rows, before = slice(first, first + size), carry
-            carry, *kept = next(ahead) if ahead else take(first, count, before)
+            carry, *kept = next(taken)
             outcome, own = jax.tree.map(lambda array, n=count: np.asarray(array)[:n], kept)
             outcome, stand = _unpadded(outcome, nodes, len(read.leader)), count
             if watch:
                 block = recording.cut(rows), _cut(read, rows), values[rows]
                 stand = watch(Run(FilterState(network, before), *block, built, outcome, None))
-            parts.append(jax.tree.map(lambda array, n=stand: array[:n], (outcome, own)))
+            left_open = _undetermined(built, values[rows], outcome) if has_time else None
+            parts.append(jax.tree.map(lambda array, n=stand: array[:n], (outcome, own, left_open)))
             report(stand)
             if stand < count:
                 carry, rows = take(first, stand, before)[0], slice(first + stand)
@@ -128,13 +132,13 @@ class Runner:
                 read = _cut(read, rows)._replace(unused=unused)
                 break
 
-        outcome, own = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        outcome, own, left_open = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         own = jax.tree.map(lambda array: array[:, :nodes], own)
         state = FilterState(network, carry if self.tracks else memory)
-        return Run(state, recording, read, values, built, outcome, own)
+        return Run(state, recording, read, values, built, outcome, own, left_open)
 
     def fitted(self, run: Run) -> Fitted:
-        (network, _), recording, read, values, built, outcome, _ = run
+        (network, _), recording, read, values, built, outcome, _, left_open = run
         grid, is_outage = network.grid, np.isnan(values) & ~np.isnan(read.values)
         angle, magnitude = network.coordinates.polar(outcome.x)
         angle_std = outcome.std[..., 0] * ~network.coordinates.is_reference
@@ -146,11 +150,11 @@ class Runner:
         normalised = np.where(is_outage, sigmas, outcome.normalised)
         flagged = (np.abs(normalised) > FLAG_SIGMAS) & (outcome.rejected | (not self.tracks))
         flagged |= is_outage
-        # Least squares gives a flagged reading its full say, so for it that reading still counts.
-        heard = ~np.isnan(values) & ~outcome.rejected & ~np.isnan(outcome.expected)
+        if left_open is None:
+            left_open = _undetermined(built, values, outcome)
         return Fitted(
             states=by_bus(grid, states, np.nan),
-            undetermined=by_bus(grid, built.observability.undetermined(heard), False),
+            undetermined=by_bus(grid, left_open, False),
             expected=recording.values - read.by_meter(error),
             sigmas=signed_by_meter(recording, read, sigmas),
             normalised=signed_by_meter(recording, read, normalised),
@@ -174,6 +178,12 @@ class Runner:
             return np.False_, Belief(*map(np.zeros, shapes))
         parts = zip(forecasts, shapes, (0, 1, 0), strict=True)
         return np.True_, Belief(*(_filled(a[rows], shape, fill) for a, shape, fill in parts))
+
+
+def _undetermined(built: Built, values: np.ndarray, outcome: Outcome) -> np.ndarray:
+    # Least squares gives a flagged reading its full say, so for it that reading still counts.
+    used = ~np.isnan(values) & ~outcome.rejected & ~np.isnan(outcome.expected)
+    return built.observability.undetermined(used)
 
 
 def _unpadded(outcome: Outcome, nodes: int, count: int) -> Outcome:

@@ -53,7 +53,7 @@ class Window(NamedTuple):
 
     def extended(self, run: Run, metering: Metering) -> "Window":
         """With the frames of a run after its own."""
-        (network, _), recording, read, values, _, outcome, _ = run
+        (network, _), recording, read, values, _, outcome, *_ = run
         outlier = np.zeros((WINDOW + len(values), len(metering.bus)), np.int8)
         outlier[:WINDOW, : self.outlier.shape[1]] = self.outlier
         is_outage = np.isnan(values) & ~np.isnan(read.values)
