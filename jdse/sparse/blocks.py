@@ -12,7 +12,7 @@ AnyArray: TypeAlias = Any
 Blocks = Float[Array, "... 2 2"]
 
 
-def take(table: Array, places: Int[AnyArray, "..."]) -> Array:
+def take(table: AnyArray, places: Int[AnyArray, "..."]) -> Array:
     table = jnp.asarray(table)
     if not jnp.ndim(places):
         return lax.dynamic_index_in_dim(table, places, 0, False, allow_negative_indices=False)

@@ -156,6 +156,8 @@ def _is_used(plan: Plan) -> Array:
 def _dense_root(plan: Plan, matrix: Blocks, lift: Float[Array, "nodes 2"]) -> Array:
     order = 2 * len(plan.top)
     dense = take(matrix, plan.top_slots).swapaxes(1, 2).reshape(order, order)
+    # The factor reads the lower triangle only, but its derivative reads both.
+    dense = jnp.where(jnp.tri(order, dtype=bool), dense, dense.T)
     lift = (take(lift, plan.top) * _is_used(plan)[:, None]).ravel()
     is_diagonal = jnp.eye(order, dtype=bool)
 

@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
-from jdse.sparse.blocks import take
+from jdse.sparse.blocks import AnyArray, take
 
 Result = TypeVar("Result")
 Schedule = Int[Array, "chunks width 3"]
@@ -23,7 +23,7 @@ Sweep: TypeAlias = Callable[..., Array]
 """Applies `work(x, *row)` for the rows from `start` to `stop` of a flattened schedule."""
 
 # XLA does not promise such kernels, so they are counted on only where a test has seen them.
-_FUSES_SMALL_LOOPS = jax.__version_info__[:2] in ((0, 10), (0, 12))
+FUSES_SMALL_LOOPS = jax.__version_info__[:2] in ((0, 10), (0, 12))
 
 
 def in_chunks(
@@ -53,7 +53,7 @@ def one_by_one(
 
 
 def by_level(
-    work: Callable[[Array, Array], Array], x: Array, levels: Array, reverse: bool = False
+    work: Callable[[Array, Array], Array], x: Array, levels: AnyArray, reverse: bool = False
 ) -> Array:
     """Applies `work(x, spans)` for each level that is not padding."""
     levels, count = levels.astype(jnp.uint32), jnp.count_nonzero(levels[:, 0, 1])
@@ -63,7 +63,7 @@ def by_level(
 def with_best_sweep(routine: Callable[..., Result], *arguments: Any) -> Result:
     """`routine(sweep, *arguments)`, with the sweep that suits the device and the transformation."""
     chunked = partial(routine, in_chunks)
-    if not _FUSES_SMALL_LOOPS:
+    if not FUSES_SMALL_LOOPS:
         return chunked(*arguments)
 
     @custom_vmap

@@ -1,10 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from jdse.sparse import factorise, make_design, selected_inverse, solve
+from jdse.sparse import factorise, make_design, selected_inverse, solve, sweeps
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -84,6 +86,39 @@ def test_it_runs_under_vmap():
     )
     np.testing.assert_allclose(both[0][0], solved(design, terms, weights, right)[0], atol=1e-13)
     np.testing.assert_allclose(both[1][0], 4 * both[1][1], atol=1e-13)
+
+
+def test_one_right_hand_side_gives_what_several_do():
+    (*matrix, right), _ = least_squares(300)
+    np.testing.assert_allclose(
+        solved(*matrix, right[..., :1])[0], solved(*matrix, right)[0][..., :1], atol=1e-13
+    )
+
+
+def test_the_derivative_along_the_weights_has_its_closed_form():
+    (design, terms, weights, right), _ = least_squares(300)
+    value, change = jax.jvp(lambda w: solved(design, terms, w, right), (weights,), (weights,))
+    for found, expected in zip(change, value, strict=True):
+        np.testing.assert_allclose(found, -expected, atol=1e-12)
+
+
+@pytest.mark.skipif(not sweeps.FUSES_SMALL_LOOPS, reason="this JAX keeps to the chunks")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cpu_compiles_each_sweep_into_one_kernel(dtype):
+    """A sweep that XLA dispatched block by block would be a hundred times slower."""
+    (design, terms, weights, right), _ = least_squares(300)
+    plan, gain = design.plan, design.gain(terms, weights).astype(dtype)
+    factor = factorise(plan, gain)
+    for routine, arguments, count in (
+        (factorise, [gain], 3),
+        (selected_inverse, [factor], 3),
+        (solve, [factor, right[..., :1].astype(dtype)], 2),
+    ):
+        compiled = routine.trace(plan, *arguments).lower(lowering_platforms=("cpu",)).compile()
+        kernels = re.findall(
+            r"to_apply=%while\S+ frontend\S+xla_cpu_small_call", compiled.as_text()
+        )
+        assert len(kernels) == count
 
 
 def test_it_lowers_for_cuda_without_callbacks():
