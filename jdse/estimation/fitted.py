@@ -90,7 +90,7 @@ def signed_by_meter(
     return channels.by_meter(residual) * np.sign(recording.meters["scale"].to_numpy())
 
 
-def yardsticks(channels: Channels) -> Float[np.ndarray, "frames channels"]:
+def residual_scale(channels: Channels) -> Float[np.ndarray, "frames channels"]:
     """Each reading's σ. An exact one borrows that of the frame's best meter of its quantity.
 
     Otherwise a filter's own error of linearisation would count against it.

@@ -23,7 +23,7 @@ from jdse.grid.recording import Recording
 
 # The factorisations of one call cover about this many nodes in all, and are at most this many.
 _NODES_IN_ALL, _MOST_WINDOWS, _ENDS_AT_ONCE = 6000, 32, 32
-# A meter that is heard in less than this share of a window's frames counts in none of them.
+# A meter that is used in less than this share of a window's frames counts in none of them.
 _USUALLY = 0.8
 # A row that pins the state more tightly than this would ruin the normal equations.
 _TIGHTEST = 1e-6
@@ -47,10 +47,10 @@ def flow_std(
             grid = switchgear.grid_at(positions)
         live = np.flatnonzero(grid.ends["node"].to_numpy()[ends] != DEAD)
         read = channels(grid, recording.cut(frames))
-        heard = ~np.isnan(read.values) & ~fitted.flagged[frames][:, read.leader]
+        is_used = ~np.isnan(read.values) & ~fitted.flagged[frames][:, read.leader]
         std[frames] = 0
         if len(live):
-            std[np.ix_(frames, live)] = _window_std(grid, read, heard, voltage, ends[live])
+            std[np.ix_(frames, live)] = _window_std(grid, read, is_used, voltage, ends[live])
     if filter != "wls":
         # That the stated variances are too small holds before the filter has learned it, too.
         return std * np.sqrt(np.fmax(fitted.scale, np.median(fitted.scale)))[:, None]
@@ -82,14 +82,14 @@ def _windows(saved: Grid, fitted: Fitted) -> Iterator[tuple[np.ndarray, Stretch]
 def _window_std(
     grid: Grid,
     read: Channels,
-    heard: Bool[np.ndarray, "frames channels"],
+    is_used: Bool[np.ndarray, "frames channels"],
     voltage: Complex[np.ndarray, "frames nodes"],
     ends: Int[np.ndarray, " ends"],
 ) -> Float[np.ndarray, "frames ends"]:
-    middle, usual = voltage[len(voltage) // 2], heard.mean(axis=0) >= _USUALLY
-    stated, heard = read.variance[:, usual], heard[:, usual]
-    variance = np.mean(stated, axis=0, where=heard)
-    lost = np.where(heard, 1 - (variance + 1e-60) / np.maximum(stated + 1e-60, variance), 1)
+    middle, usual = voltage[len(voltage) // 2], is_used.mean(axis=0) >= _USUALLY
+    stated, is_used = read.variance[:, usual], is_used[:, usual]
+    variance = np.mean(stated, axis=0, where=is_used)
+    lost = np.where(is_used, 1 - (variance + 1e-60) / np.maximum(stated + 1e-60, variance), 1)
     inputs, prior = _prior(grid, middle)
     rows = Meters(*(np.r_[a[usual], b] for a, b in zip(read.meters, inputs, strict=True)))
     fit = _Fit(_jacobian(read, rows, middle), np.r_[variance, prior])

@@ -39,6 +39,7 @@ def in_chunks(
     return _loop(lambda n, x: work(x, *take(schedule, n).T), x, *span, reverse)
 
 
+@jax.named_scope("one_by_one")
 def one_by_one(
     work: Callable[..., Array],
     x: Array,

@@ -115,9 +115,7 @@ def test_a_cpu_compiles_each_sweep_into_one_kernel(dtype):
         (solve, [factor, right[..., :1].astype(dtype)], 2),
     ):
         compiled = routine.trace(plan, *arguments).lower(lowering_platforms=("cpu",)).compile()
-        kernels = re.findall(
-            r"to_apply=%while\S+ frontend\S+xla_cpu_small_call", compiled.as_text()
-        )
+        kernels = re.findall("xla_cpu_small_call.*one_by_one", compiled.as_text())
         assert len(kernels) == count
 
 

@@ -12,7 +12,14 @@ from jaxtyping import Float
 from jdse.errors import ComputationError
 from jdse.estimation.dense.model import DenseModel, grid_filter, require_small
 from jdse.estimation.dense.tracking import advance
-from jdse.estimation.fitted import FLAG_SIGMAS, Fitted, Stretch, by_bus, signed_by_meter, yardsticks
+from jdse.estimation.fitted import (
+    FLAG_SIGMAS,
+    Fitted,
+    Stretch,
+    by_bus,
+    residual_scale,
+    signed_by_meter,
+)
 from jdse.filters.driver import Track
 from jdse.filters.settings import Settings
 from jdse.grid.dense.measurement import measurement_function
@@ -65,7 +72,7 @@ def fitted(model: DenseModel, name: str, followed: Track) -> Fitted:
     magnitude, angle = split_state(grid, mean)
     states = np.stack([magnitude, angle, *split_state(grid, np.asarray(followed.std), 0)], axis=-1)
 
-    error, std = read.values - read.read_at(magnitude, angle), yardsticks(read)
+    error, std = read.values - read.read_at(magnitude, angle), residual_scale(read)
     # A frame that could not be fitted says nothing against its readings.
     error[np.isnan(info.residual) & ~model.outages] = np.nan
     sigmas = np.where(np.isfinite(std), error / std, info.residual)

@@ -9,7 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jdse.estimation.fitted import FLAG_SIGMAS, Fitted, Stretch, by_bus, signed_by_meter, yardsticks
+from jdse.estimation.fitted import (
+    FLAG_SIGMAS,
+    Fitted,
+    Stretch,
+    by_bus,
+    residual_scale,
+    signed_by_meter,
+)
 from jdse.estimation.sparse.blocks import one_ahead, side_by_side
 from jdse.estimation.sparse.loop import run_block
 from jdse.estimation.sparse.memory import carried, first_memory, resized
@@ -146,7 +153,7 @@ class Runner:
 
         error, is_angle = read.values - outcome.expected, np.isin(read.meters.quantity, ANGLES)
         error[:, is_angle] -= whole_turns(error[:, is_angle])
-        sigmas = error / yardsticks(read)
+        sigmas = error / residual_scale(read)
         normalised = np.where(is_outage, sigmas, outcome.normalised)
         flagged = (np.abs(normalised) > FLAG_SIGMAS) & (outcome.rejected | (not self.tracks))
         flagged |= is_outage
@@ -181,7 +188,7 @@ class Runner:
 
 
 def _undetermined(built: Built, values: np.ndarray, outcome: Outcome) -> np.ndarray:
-    # Least squares gives a flagged reading its full say, so for it that reading still counts.
+    # Least squares gives a flagged reading its full weight, so for it that reading still counts.
     used = ~np.isnan(values) & ~outcome.rejected & ~np.isnan(outcome.expected)
     return built.observability.undetermined(used)
 

@@ -21,8 +21,8 @@ _OFFSET_READINGS = 50.0
 _LEAST_WEIGHTED = 0.3
 _SHARED, _MODEL = 1.7, 5.0
 _SPIKES_KEPT, _FEWEST_SPIKES = 0.995, 1.5
-# How far one frame moves a meter's swing, and its share of rejections.
-_SWING_RATE, _REJECTION_RATE = 0.2, 0.3
+# How far one frame moves a meter's usual change, and its share of rejections.
+_CHANGE_RATE, _REJECTION_RATE = 0.2, 0.3
 
 
 class Shares(NamedTuple):
@@ -48,7 +48,7 @@ class Shares(NamedTuple):
 
     @property
     def scale(self) -> Float[Array, ""]:
-        """By how much the stated variances are too small, as far as that is beyond doubt."""
+        """By how much the stated variances are too small, less one standard error."""
         count = self.whole_count.sum() + _PRIOR_READINGS
         mean = (self.whole.sum() + _PRIOR_READINGS) / count
         return jnp.maximum(mean * (1 - jnp.sqrt(2 / count)), 1)
@@ -101,7 +101,7 @@ class MeterMemory(NamedTuple):
     Attributes:
         last: Its normalised residual in the last frame in which it was sound.
         mean_residual: Over the last `readings` such frames, in its own unit.
-        swing: Its mean squared distance from the estimate of the frame before; 0 if not known.
+        usual_change: Its mean squared innovation against the last estimate; 0 if not known.
         rejections: The fading share of its readings that were rejected.
         others: The variance with which the other readings predict it, when they are all there.
     """
@@ -109,7 +109,7 @@ class MeterMemory(NamedTuple):
     last: Float[AnyArray, " m"]
     mean_residual: Float[AnyArray, " m"]
     readings: Float[AnyArray, " m"]
-    swing: Float[AnyArray, " m"]
+    usual_change: Float[AnyArray, " m"]
     rejections: Float[AnyArray, " m"]
     others: Float[AnyArray, " m"]
 
@@ -124,14 +124,11 @@ class MeterMemory(NamedTuple):
         return self.rejections > 0.5
 
     def after(self, innovation: Array, others: Array, rejected: Array) -> "MeterMemory":
-        squared, rate = (
-            innovation**2,
-            jnp.maximum(1 / jnp.maximum(self.readings - 1, 1), _SWING_RATE),
-        )
+        rate = jnp.maximum(1 / jnp.maximum(self.readings - 1, 1), _CHANGE_RATE)
         # The first innovation is against the start, and says nothing of how the quantity moves.
-        is_swing = ~rejected & (self.readings > 1)
+        change = jnp.where(~rejected & (self.readings > 1), innovation**2 - self.usual_change, 0)
         return self._replace(
-            swing=jnp.where(is_swing, self.swing + rate * (squared - self.swing), self.swing),
+            usual_change=self.usual_change + rate * change,
             rejections=self.rejections + _REJECTION_RATE * (rejected - self.rejections),
             others=jnp.where(self.others > 0, jnp.minimum(others, 1.2 * self.others), others),
         )

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jdse.filters.adaptive.process_noise import NoiseScale, ScoreTest
 from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.fit import Fit
 from jdse.filters.sparse.model import Model
-from jdse.filters.sparse.task import Fit
 from jdse.filters.types import Params
 from jdse.sparse.blocks import AnyArray
 

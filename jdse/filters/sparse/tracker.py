@@ -1,7 +1,7 @@
 """`sparse-ckmmc`: a robust filter whose inputs walk at random, at a pace that it learns.
 
 Each frame is fitted twice. The first fit screens the readings against each other. The second adds
-the forecast, which may clear a suspect but never convicts one. Where meters are known to spike, a
+the forecast, which may restore a reading but never rejects one. Where meters are known to spike, a
 sudden reading that nothing can check waits one frame, and the intervals cover both outcomes.
 """
 
@@ -16,6 +16,7 @@ from jdse.filters.adaptive.process_noise import NoiseScale
 from jdse.filters.compiling import full_precision
 from jdse.filters.kernels import Mixture, cauchy
 from jdse.filters.sparse.belief import Belief
+from jdse.filters.sparse.fit import REJECTION_COST, Fit, Rows
 from jdse.filters.sparse.jumps import start_after
 from jdse.filters.sparse.meter_errors import MeterMemory, Shares, learn_errors
 from jdse.filters.sparse.model import Frame, Model
@@ -24,7 +25,6 @@ from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.robust import robust_fit
 from jdse.filters.sparse.screening import Screening, screen
 from jdse.filters.sparse.set_points import with_set_points
-from jdse.filters.sparse.task import REJECTION_COST, Fit, Task
 from jdse.filters.sparse.uncertainty import lasting_std, unconfirmed_variance
 from jdse.filters.types import Params
 from jdse.sparse.blocks import AnyArray, take
@@ -87,8 +87,8 @@ class Tracker:
         shares, learned = self._learn_meters(memory.shares, meters, frame, screened)
         is_forecast = self._is_forecast(frame, forecast.mean)
         corrected = frame._replace(value=frame.value - meters.offset(shares))
-        task = self._task(corrected, forecast, shares, is_forecast, screened)
-        fit = robust_fit(model, task, kernels, params, start_after(model, params, task, screened))
+        rows = self._rows(corrected, forecast, shares, is_forecast, screened)
+        fit = robust_fit(model, rows, kernels, params, start_after(model, params, rows, screened))
 
         scales = memory.noise, memory.common_noise
         noise, common = process.learned(model, params, *scales, elapsed, fit)
@@ -134,21 +134,21 @@ class Tracker:
         is_load = (self.reads_input >= 0) & take(self.process.scales.ravel(), place)
         return is_load & ~jnp.isnan(frame.value) & (frame.variance > _FORECAST_SHARE**2 * size)
 
-    def _task(
+    def _rows(
         self,
         frame: Frame,
         forecast: Belief,
         shares: Shares,
         is_forecast: Array,
         screened: Screening,
-    ) -> Task:
+    ) -> Rows:
         model, process, alone = self.model, self.process, screened.fit
         suspect = model.readings(alone.rejected) | screened.unconfirmed
         variance, may_widen = frame.variance * shares.scale, ~process.is_fixed
-        task = Task.of(model, frame.value, variance, forecast, may_widen, suspect, appeals=1)
+        rows = Rows.of(model, frame.value, variance, forecast, may_widen, suspect, retests=1)
         share = jnp.where(is_forecast, 1, shares.weighted_variance / shares.scale)
-        task = task._replace(share=model.join(share, 1.0, 1.0))
-        return with_set_points(model, task, process.set_point, alone)
+        rows = rows._replace(share=model.join(share, 1.0, 1.0))
+        return with_set_points(model, rows, process.set_point, alone)
 
     def _belief(self, frame: Frame, is_forecast: Array, noise: NoiseScale, fit: Fit) -> Belief:
         process, posterior = self.process, fit.posterior
@@ -176,7 +176,7 @@ class Tracker:
         readings = model.readings
         rejected, missing = readings(fit.rejected), jnp.isnan(frame.value)
         error = readings(model.residual(model.join(frame.value, 0.0, 0.0), fit.linear))
-        # A reading that waits is judged with the forecast only if the others lean against it too.
+        # A reading that waits is tested with the forecast only if the others lean against it too.
         is_suspect = readings(alone.rejected) | (rejected & (screened.chance < _SUSPECT_CHANCE))
         normalised = jnp.where(is_suspect, readings(fit.normalised), readings(alone.normalised))
         squared = jnp.where(missing | (frame.variance == 0), 0, error) ** 2

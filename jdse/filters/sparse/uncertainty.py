@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jdse.filters.sparse.fit import Fit
 from jdse.filters.sparse.meter_errors import Shares
 from jdse.filters.sparse.model import Model
 from jdse.filters.sparse.regression import Normal
 from jdse.filters.sparse.screening import Screening
-from jdse.filters.sparse.task import Fit
 
 Outputs = Float[Array, "nodes 2"]
 

@@ -1,4 +1,4 @@
-"""What a robust fit is given, and what it holds as it iterates."""
+"""The rows that a robust fit is given, and what it holds as it iterates."""
 
 from typing import NamedTuple
 
@@ -14,17 +14,17 @@ from jdse.sparse import Factor
 REJECTION_COST = 16.0
 
 
-class Task(NamedTuple):
-    """What is to be fitted. Rows without a target have NaN there.
+class Rows(NamedTuple):
+    """The augmented regression of readings and a prior. Rows without a target have NaN there.
 
     Attributes:
-        variance: Of each row's whole error, by which it is judged.
+        variance: Of each row's whole error, by which it is tested.
         share: The part of that variance by which it is weighted.
         may_reject: Marks readings.
         may_widen: Marks rows of the prior.
-        appeals: How often a rejected reading may be taken back.
-        innovation: How far each reading moved, and `swing` its usual square. Of the readings that
-            disagree, one that has not moved is the last to be blamed.
+        retests: How often a rejected reading may be restored.
+        innovation: How far each reading moved, and `usual_change` its mean square. Of the readings
+            that disagree, one that has not moved is the last to be rejected.
         usual_others: The variance with which the others usually predict each row; 0 if not known.
     """
 
@@ -34,9 +34,9 @@ class Task(NamedTuple):
     loadings: Float[Array, "rows k"]
     may_reject: Bool[Array, " rows"]
     may_widen: Bool[Array, " rows"]
-    appeals: int
+    retests: int
     innovation: Float[Array, " rows"] | None = None
-    swing: Float[Array, " rows"] | None = None
+    usual_change: Float[Array, " rows"] | None = None
     usual_others: Float[Array, " rows"] | None = None
 
     @classmethod
@@ -48,8 +48,8 @@ class Task(NamedTuple):
         prior: Belief,
         may_widen: Array,
         may_reject: Array,
-        appeals: int,
-    ) -> "Task":
+        retests: int,
+    ) -> "Rows":
         """For readings, and a prior on the inputs."""
         no_loadings = jnp.zeros((len(value), prior.loadings.shape[-1]), value.dtype)
         return cls(
@@ -59,7 +59,7 @@ class Task(NamedTuple):
             loadings=model.join(no_loadings, prior.loadings, 0.0),
             may_reject=model.join(may_reject, False, False),
             may_widen=model.join(jnp.zeros_like(may_reject), may_widen, False),
-            appeals=appeals,
+            retests=retests,
         )
 
 
@@ -71,7 +71,7 @@ class Start(NamedTuple):
     inflation: Float[Array, " rows"]
     factor_inflation: Float[Array, " k"]
     rejected: Bool[Array, " rows"]
-    presumed: Bool[Array, " rows"]
+    prefiltered: Bool[Array, " rows"]
 
 
 class Fit(NamedTuple):
@@ -80,7 +80,7 @@ class Fit(NamedTuple):
     Attributes:
         inflation: Of each row's variance: its kernel's, or its widening.
         factor_inflation: The same for the prior's factors.
-        presumed: Rejected before the fit, and so not yet on the evidence of other readings.
+        prefiltered: Rejected before the fit, and so not yet on the evidence of other readings.
         mismatch: The linear model's worst error over the last step, in σ.
     """
 
@@ -92,22 +92,22 @@ class Fit(NamedTuple):
     inflation: Float[Array, " rows"]
     factor_inflation: Float[Array, " k"]
     rejected: Bool[Array, " rows"]
-    presumed: Bool[Array, " rows"]
-    appeals: Int[Array, " rows"]
+    prefiltered: Bool[Array, " rows"]
+    retests: Int[Array, " rows"]
     mismatch: Float[Array, ""]
     rounds: Int[Array, ""]
     settled: Bool[Array, ""]
 
     @classmethod
-    def first(cls, model: Model, task: Task, start: Start) -> "Fit":
-        (rows, factors), dtype = task.loadings.shape, start.x.dtype
-        blank, ones = jnp.zeros(rows, dtype), jnp.ones(factors, dtype)
+    def first(cls, model: Model, rows: Rows, start: Start) -> "Fit":
+        (count, factors), dtype = rows.loadings.shape, start.x.dtype
+        blank, ones = jnp.zeros(count, dtype), jnp.ones(factors, dtype)
         return cls(
             **start._asdict(),
             factor=Factor.blank(model.design.plan, dtype),
-            posterior=Posterior(start.x, blank, blank, blank, blank, task.loadings, ones, ones),
+            posterior=Posterior(start.x, blank, blank, blank, blank, rows.loadings, ones, ones),
             normalised=blank,
-            appeals=jnp.full(rows, task.appeals, jnp.int32),
+            retests=jnp.full(count, rows.retests, jnp.int32),
             mismatch=jnp.full((), jnp.inf, dtype),
             rounds=jnp.int32(0),
             settled=jnp.bool_(False),
