@@ -49,12 +49,12 @@ def watch_if_capped() -> None:
         return
     # Each of its threads reserves memory, and jdse uses only one.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    outlet, inlet = os.pipe()
+    read_end, write_end = os.pipe()
     if child := os.fork():
-        os.close(inlet)
-        os._exit(_watch(child, outlet, cap))
-    os.close(outlet)
-    _be_watched(inlet)
+        os.close(write_end)
+        os._exit(_watch(child, read_end, cap))
+    os.close(read_end)
+    _be_watched(write_end)
 
 
 def _cap() -> int | None:
@@ -66,7 +66,7 @@ def _cap() -> int | None:
     return min(caps - {resource.RLIM_INFINITY}, default=None)
 
 
-def _be_watched(inlet: int) -> None:
+def _be_watched(write_end: int) -> None:
     """jdse's own messages go to the user, and crashes and libraries' complaints to the watcher."""
     global _is_watched
     import ctypes
@@ -76,8 +76,8 @@ def _be_watched(inlet: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     watched = sys.stderr
     sys.stderr = os.fdopen(os.dup(2), "w", 1, watched.encoding, watched.errors)
-    os.dup2(inlet, 2)
-    os.close(inlet)
+    os.dup2(write_end, 2)
+    os.close(write_end)
 
     def report(kind: Any, error: Any, trace: Any, *_: Any) -> None:
         shortage(error)
@@ -92,10 +92,10 @@ def _be_watched(inlet: int) -> None:
     _is_watched = True
 
 
-def _watch(child: int, outlet: int, cap: int) -> int:
+def _watch(child: int, read_end: int, cap: int) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os.kill(child, signal.SIGTERM))
-    with os.fdopen(outlet, "rb") as pipe:
+    with os.fdopen(read_end, "rb") as pipe:
         said = pipe.read()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)

@@ -86,13 +86,13 @@ def scan_steps(
         frame, driving = given
         after, info = filter.step(params, before, frame, *(() if inputs is None else (driving,)))
         is_ours = isinstance(after, State) and isinstance(info, Info)
-        health = (jnp.isfinite(after.mean).all(), info.converged) if is_ours else None
-        return after, (keep(Step(before, frame, driving, after, info)), health)
+        status = (jnp.isfinite(after.mean).all(), info.converged) if is_ours else None
+        return after, (keep(Step(before, frame, driving, after, info)), status)
 
-    last, (kept, health) = lax.scan(advance, state, (frames, as_inputs(inputs, len(frames.value))))
-    if health is not None and isinstance(params, Params):
+    last, (kept, status) = lax.scan(advance, state, (frames, as_inputs(inputs, len(frames.value))))
+    if status is not None and isinstance(params, Params):
         _warn_of_precision(params, frames, last)
-        warn_of_failures(*health)
+        warn_of_failures(*status)
     return last, kept
 
 

@@ -20,6 +20,7 @@ def cauchy(squared_error: Array, width: Array) -> Array:
 
 
 def gaussian(squared_error: Array, width: Array) -> Array:
+    """exp(-e² / 2σ²), the kernel of `mcc-ukf`."""
     return jnp.exp(squared_error * (-0.5 / width**2))
 
 

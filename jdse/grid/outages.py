@@ -20,5 +20,5 @@ def outage_readings(summed: Channels) -> Bool[np.ndarray, "frames channels"]:
     dead = voltage & (summed.values < NO_VOLTAGE)
     zero = size <= _ZERO_WITHIN_SIGMAS * np.sqrt(summed.variance)
     all_dead = dead.any(axis=1) & (dead == voltage).all(axis=1)
-    dark = all_dead & (2 * (zero | dead).sum(axis=1) > read.sum(axis=1))
-    return dead | (read & dark[:, None])
+    is_blackout = all_dead & (2 * (zero | dead).sum(axis=1) > read.sum(axis=1))
+    return dead | (read & is_blackout[:, None])

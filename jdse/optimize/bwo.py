@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jdse.optimize.draws import RandomDraws
-from jdse.optimize.moves import partners, roam
+from jdse.optimize.moves import partners, swim_or_fall
 from jdse.optimize.optimizer import Optimizer
 from jdse.optimize.state import Agents, State
 
@@ -22,8 +22,8 @@ def _prey(random: RandomDraws, state: State) -> Agents:
 
 
 def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
-    roamed, roams = roam(random, state.positions, state.width, state.progress)
-    return jnp.where(roams, roamed, _prey(random, state)), state
+    explored, explores = swim_or_fall(random, state.positions, state.width, state.progress)
+    return jnp.where(explores, explored, _prey(random, state)), state
 
 
 BWO = Optimizer(_move, draws=3)

@@ -1,4 +1,4 @@
-"""An iteration's random numbers, drawn in one go and dealt out to the moves."""
+"""An iteration's random numbers, drawn in one go and divided among the moves."""
 
 import jax
 import jax.numpy as jnp
@@ -28,19 +28,19 @@ class RandomDraws:
 
     def per_agent(self, count: int) -> list[Float[Array, "population 1"]]:
         """`count` numbers in [0, 1) for each agent, shared by its coordinates."""
-        return [self._deal(1).astype(self._dtype) for _ in range(count)]
+        return [self._take(1).astype(self._dtype) for _ in range(count)]
 
     def uniform(self) -> Agents:
         """A number in [0, 1) for every coordinate of every agent."""
-        return self._deal(self._dim).astype(self._dtype)
+        return self._take(self._dim).astype(self._dtype)
 
     def normal(self) -> Agents:
         # The offset centres the uniform's grid, so that no result is zero or infinite.
-        centred = 2 * self._deal(self._dim) - 1 + jnp.finfo(jnp.float32).eps
+        centred = 2 * self._take(self._dim) - 1 + jnp.finfo(jnp.float32).eps
         return (2**0.5 * jax.lax.erf_inv(centred)).astype(self._dtype)
 
-    def _deal(self, columns: int) -> Array:
+    def _take(self, columns: int) -> Array:
         if columns > self._pool.shape[1]:
             raise ValueError("the move needs more random numbers; raise its optimiser's `draws`")
-        dealt, self._pool = self._pool[:, :columns], self._pool[:, columns:]
-        return dealt
+        taken, self._pool = self._pool[:, :columns], self._pool[:, columns:]
+        return taken

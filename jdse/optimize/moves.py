@@ -39,7 +39,7 @@ def fall(random: RandomDraws, x: Agents, width: Array | float, progress: Scalar)
     return c5 * x - c6 * partners(pick, x) + c7 * step
 
 
-def roam(
+def swim_or_fall(
     random: RandomDraws, x: Agents, width: Array | float, progress: Scalar
 ) -> tuple[Agents, Bool[Array, "population 1"]]:
     """Where each whale would swim or fall to, and which whales do so; the others exploit."""

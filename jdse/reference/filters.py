@@ -91,6 +91,7 @@ def _run_auto(
     transition: Function | None,
     c: Coefficients,
 ) -> Estimates:
+    """`run` for a correntropy filter, with BFGS in place of the fixed-point iteration."""
     kernel = (Gaussian if name == "mcc-ukf" else Cauchy)(*_widths_and_mixture(name, c))
     holt, steps = Holt(x, c.holt_level, c.holt_trend), []
     for y in readings:
@@ -121,6 +122,7 @@ def _correntropy_update(
     R: np.ndarray,
     c: Coefficients,
 ) -> tuple[np.ndarray, np.ndarray, int]:
+    """Algorithm 1's fixed-point iteration: the estimate, its covariance and the iterations."""
     n = len(forecast)
     U = np.linalg.solve(P, Pxy).T  # Eq. 21
     BP_inverse, BR_inverse = np.linalg.inv(np.linalg.cholesky(P)), 1 / np.sqrt(R)  # Eq. 25

@@ -132,9 +132,9 @@ def _bfgs(
         squares = effect * effect
         rise, bound, newton = gradient @ direction, weight @ squares + _TINY, curvature @ squares
         length = rise / max(newton, bound / 2)
-        bold = min(rise / max(newton, bound / 1e3), _TRUST_RADIUS / math.sqrt(bound))
-        if bold > length and gains(errors - bold * effect, errors):
-            length = bold
+        longer = min(rise / max(newton, bound / 1e3), _TRUST_RADIUS / math.sqrt(bound))
+        if longer > length and gains(errors - longer * effect, errors):
+            length = longer
         step, least_curvature = length * direction, _LEAST_CURVATURE * length**2 * bound
         z, errors = z + step, errors - length * effect
 

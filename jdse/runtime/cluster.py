@@ -17,7 +17,7 @@ from jdse.runtime.addresses import Address
 from jdse.runtime.devices import reaching_other_processes, use_every_core
 
 _LONGEST_WAIT = 86_400
-_SECONDS_BETWEEN_KNOCKS = 0.2
+_SECONDS_BETWEEN_ATTEMPTS = 0.2
 
 
 def join_cluster(
@@ -92,7 +92,7 @@ def _await_coordinator(address: Address, seconds: int) -> None:
         try:
             return socket.create_connection(address, left).close()
         except OSError:
-            time.sleep(_SECONDS_BETWEEN_KNOCKS)
+            time.sleep(_SECONDS_BETWEEN_ATTEMPTS)
     raise ComputationError(f"no coordinator answered at {address} in {seconds} s; start process 0")
 
 

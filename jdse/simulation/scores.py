@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-# Runs are dealt into this many groups, and the interval is a jackknife over the groups.
+# Runs are divided into this many groups, and the interval is a jackknife over the groups.
 _GROUPS = 50
 
 
@@ -72,6 +72,9 @@ class Tally:
 
 
 def jackknife_margin(left_out: Float[np.ndarray, "groups ..."]) -> Float[np.ndarray, "..."]:
-    """Half the width of a 95 % interval, from a statistic with each group left out in turn."""
+    """Half the width of a 95 % interval, from a statistic θᵢ with each of g groups left out.
+
+    It is Student's t times the root of the jackknife variance, (g - 1) / g Σ (θᵢ - mean θ)².
+    """
     degrees = len(left_out) - 1
     return stdtrit(degrees, 0.975) * np.sqrt(degrees * left_out.var(axis=0))

@@ -11,12 +11,15 @@ PAPER_BUDGET = {"population": 30, "iterations": 500, "runs": 200}
 _POPULATION, _ITERATIONS, _ADAM_ITERATIONS = 10, 10, 15
 # A run on a larger grid costs far more, and also averages over more buses.
 _RUNS_TIMES_STATES_SQUARED, _FEWEST_RUNS, _MOST_RUNS = 28_000, 4, 30
-_PLAYOFF_RUNS_PER_RUN, _FRESH_RUNS_PER_RUN = 5, 10
+_VALIDATION_RUNS_PER_RUN, _FRESH_RUNS_PER_RUN = 5, 10
 _FOLDS = 6
 
 
 class Budget(NamedTuple):
-    """`runs` and `fresh_runs` count folds when the job has a recording."""
+    """`runs` and `fresh_runs` count folds when the job has a recording.
+
+    `playoff_runs` validate the kernels' widths. Parameter files and checkpoints hold that name.
+    """
 
     optimizer: str
     population: int
@@ -45,7 +48,7 @@ class Budget(NamedTuple):
             "iterations": _ADAM_ITERATIONS if optimizer == ADAM else _ITERATIONS,
             "polish": 0,
             "runs": runs,
-            "playoff_runs": 0 if of_recording else _PLAYOFF_RUNS_PER_RUN * runs,
+            "playoff_runs": 0 if of_recording else _VALIDATION_RUNS_PER_RUN * runs,
             "fresh_runs": _FOLDS if of_recording else min(_FRESH_RUNS_PER_RUN * runs, limits.RUNS),
         }
         if optimizer == ADAM:

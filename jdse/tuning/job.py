@@ -1,4 +1,4 @@
-"""A tuning job's stages in order: search, polish, playoff, each key's effect, and the score."""
+"""A tuning job's stages in order: search, polish, validation, each key's effect, and the score."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,8 +20,8 @@ from jdse.tuning.searches import (
     LEARNING_RATE,
     POLISH_RATE,
     adam_descent,
-    playoff,
     population_search,
+    validate_widths,
 )
 from jdse.tuning.space import Bounds, Points, Space
 
@@ -56,7 +56,7 @@ class Job:
         history = History(budget, len(space.keys), journal.resumed_at, progress)
 
         winner = self._search(objective, space, start, journal, history)
-        winner = playoff(objective, space, winner, budget.playoff_runs)
+        winner = validate_widths(objective, space, winner, budget.playoff_runs)
         effect = effects(objective, space, winner)
         # Where a key has no effect, the search's value for it is mere chance.
         found = np.where(effect < LEAST_EFFECT, space.clipped(start), winner)

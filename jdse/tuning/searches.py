@@ -78,7 +78,7 @@ def adam_descent(
         yield Found(float(fitness), values)
 
 
-def playoff(objective: Objective, space: Space, winner: Points, runs: int) -> Points:
+def validate_widths(objective: Objective, space: Space, winner: Points, runs: int) -> Points:
     """The winner, or its like with wider kernels, whichever does best on further runs.
 
     Narrow kernels now and then lock good readings out. The search's few runs seldom show that, so
@@ -87,6 +87,6 @@ def playoff(objective: Objective, space: Space, winner: Points, runs: int) -> Po
     widths = [is_width(key) for key in space.keys]
     if not (runs and any(widths)):
         return winner
-    finalists = space.clipped(winner * np.where(widths, np.array(WIDENINGS)[:, None], 1))
+    candidates = space.clipped(winner * np.where(widths, np.array(WIDENINGS)[:, None], 1))
     unseen = search_runs(objective.runs + runs)[objective.runs :]
-    return finalists[objective.fitness(finalists, unseen).argmin()]
+    return candidates[objective.fitness(candidates, unseen).argmin()]

@@ -9,7 +9,7 @@ from jdse.grid.dense.state import split_state
 from jdse.io.example import example_network, make_recording
 from jdse.runtime.devices import computing
 from jdse.tuning import tune
-from jdse.tuning.fitness.holdout import CAP, capped, deal_folds
+from jdse.tuning.fitness.holdout import CAP, assign_folds, capped
 
 FILTER = "adaptive-ckmmc"
 # Kernels this wide reject no bad data.
@@ -32,14 +32,14 @@ def test_no_miss_counts_for_more_than_the_cap():
 
 def test_folds_are_even_and_hide_only_what_is_usable():
     usable = np.arange(400).reshape(20, 20) % 2 == 0
-    fold = deal_folds(usable, np.array([70, 71, 0]), seed=0)
+    fold = assign_folds(usable, np.array([70, 71, 0]), seed=0)
     assert [np.sum(fold[usable] == number) for number in (70, 71, 0)] == [20, 20, 20]
     assert not np.isin(fold[~usable], (70, 71, 0)).any()
 
 
 def test_too_few_readings_are_refused():
     with pytest.raises(InputError, match="too few for 12 folds"):
-        deal_folds(np.ones((2, 3), bool), np.arange(12), seed=0)
+        assign_folds(np.ones((2, 3), bool), np.arange(12), seed=0)
 
 
 def test_more_steps_than_frames_are_refused(net, recording):

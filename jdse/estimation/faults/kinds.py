@@ -46,6 +46,7 @@ def classify(rows: ev.Rows, measurement_type: str) -> Fault:
 
 
 def _best_kind(rows: ev.Rows, measurement_type: str) -> Fault:
+    """Stuck, reversed or a ratio, in that order; else a bias, or erratic if errors change sign."""
     value, expected, normalised = rows[:, [ev.VALUE, ev.EXPECTED, ev.NORMALISED]].T
     error, first, last = value - expected, int(rows[0, ev.SPELL]), int(rows[-1, ev.FRAME])
     sigma = float(np.median(normalised))

@@ -144,14 +144,14 @@ def _is_implausible(kind: tuple[str, str], factor: float) -> bool:
 def _with_shunts(
     grid: Grid, recording: Recording, quantity: str, columns: np.ndarray, normalised: np.ndarray
 ) -> Mistake | None:
-    """If the residuals at buses with shunts lean the way that these would push them."""
+    """If the residuals at buses with shunts have these shunts' sign, by a one-sided 3 σ test."""
     correction = shunt_correction(grid, recording.meters.iloc[columns], quantity)
     offset = np.asarray(correction.offset)
     matters = np.abs(offset) > 2 * median(recording.std[:, columns])
     columns, offset = columns[matters], offset[matters]
-    push = -np.sign(offset * recording.meters["scale"].to_numpy()[columns])
-    lean = np.nansum(np.clip(median(normalised[:, columns]), -10, 10) * push)
-    if lean <= 3 * np.sqrt(len(columns)):
+    sign = -np.sign(offset * recording.meters["scale"].to_numpy()[columns])
+    statistic = np.nansum(np.clip(median(normalised[:, columns]), -10, 10) * sign)
+    if statistic <= 3 * np.sqrt(len(columns)):
         return None
     return Mistake(columns, correction._replace(offset=offset), presumed=False)
 

@@ -91,7 +91,10 @@ def linearise_at(model: FrameModel, point: Float[Array, " n"]) -> Linearised:
 
 
 def iterated_fit(model: FrameModel, start: Fit) -> Fit:
-    """The maximum of the correntropy, found from the state of an earlier fit."""
+    """The maximum of the correntropy (Eq. 30), found from the state of an earlier fit.
+
+    Each pass linearises at the last estimate and maximises, until the linear model holds there.
+    """
 
     def relinearised(counted: tuple[Array, Fit]) -> tuple[Array, Fit]:
         count, last = counted
@@ -113,8 +116,8 @@ def iterated_fit(model: FrameModel, start: Fit) -> Fit:
 
     def unconverged(counted: tuple[Array, Fit]) -> Array:
         count, fit = counted
-        is_rough = fit.linearisation_error >= _LINEARISATION_TOLERANCE
-        return (count < _MOST_LINEARISATIONS) & is_rough
+        is_nonlinear = fit.linearisation_error >= _LINEARISATION_TOLERANCE
+        return (count < _MOST_LINEARISATIONS) & is_nonlinear
 
     first = start._replace(linearisation_error=jnp.full_like(start.linearisation_error, jnp.inf))
     return lax.while_loop(unconverged, relinearised, (jnp.int32(0), first))[1]

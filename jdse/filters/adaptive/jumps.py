@@ -93,7 +93,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def posterior_cov(regression: Regression, weight: Float[Array, " m"]) -> Float[Array, "n n"]:
-    """The inverse of the weighted information matrix."""
+    """(I + J W Jᵀ)⁻¹, the covariance of z for the whitened Jacobian J and the weights W."""
     return inverse(regression.information(jnp.ones_like(regression.forecast), weight))
 
 

@@ -43,7 +43,7 @@ class ScoreTest(NamedTuple):
 
     @classmethod
     def of(cls, directions: Float[Array, "directions n"], z: Array, cov: Array) -> "ScoreTest":
-        """From the directions and the posterior, all in whitened coordinates."""
+        """For a whitened direction d and the posterior N(z, C): dᵀz, and dᵀ(I - C) d."""
         followed = directions @ cov
         information = jnp.sum(directions * (directions - followed), axis=1)
         is_real = information > 100 * jnp.finfo(z.dtype).eps * jnp.sum(directions**2, axis=1)

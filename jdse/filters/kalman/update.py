@@ -19,7 +19,11 @@ class Posterior(NamedTuple):
 
 
 def kalman_update(regression: Regression) -> Posterior:
-    """The textbook update, in information form: no matrix has the order of the readings."""
+    """The Kalman update in information form, so that no matrix has the order of the readings.
+
+    For the whitened Jacobian J and innovation r, z = (I + JJᵀ)⁻¹ J r with covariance (I + JJᵀ)⁻¹.
+    A linearisation residual E widens the readings' covariance from I to I + EᵀE.
+    """
     forecast, chol, jacobian, unexplained, innovation, *_ = regression
     n = len(forecast)
     identity = jnp.eye(n, dtype=chol.dtype)

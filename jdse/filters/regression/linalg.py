@@ -68,10 +68,10 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def _definite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Lift the diagonal past rounding error, which would otherwise turn the factor to NaN."""
+    """Add jitter to the diagonal, since rounding error would otherwise turn the factor to NaN."""
     precision = jnp.finfo(matrix.dtype)
-    lifted = matrix * (1 + 2 * len(matrix) * precision.eps) + precision.tiny**0.5
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), lifted, matrix)
+    jittered = matrix * (1 + 2 * len(matrix) * precision.eps) + precision.tiny**0.5
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), jittered, matrix)
 
 
 def _forward_by_lapack(matrix: Array, right: Array) -> Array:

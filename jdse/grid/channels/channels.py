@@ -171,9 +171,9 @@ def _summed(
     leader, terms = meters[found.leader], found.terms.tocoo()
     port = ports.of(sites.node[leader], found.currents)
     known_by = leader * len(ports.node) + port
-    twin = pd.Series(known_by).groupby([known_by, found.frame], sort=False).cumcount().to_numpy()
+    repeat = pd.Series(known_by).groupby([known_by, found.frame], sort=False).cumcount().to_numpy()
     _, first, channel = np.unique(
-        known_by * (twin.max(initial=0) + 1) + twin, return_index=True, return_inverse=True
+        known_by * (repeat.max(initial=0) + 1) + repeat, return_index=True, return_inverse=True
     )
 
     reading = found.frame[terms.row].astype(int), meters[terms.col]

@@ -33,6 +33,7 @@ class LoadModel(NamedTuple):
 
 
 def load_model(grid: Grid) -> LoadModel:
+    """The prior and process noise of a random walk, with each σ in proportion to a node's power."""
     inputs = flow_inputs(grid)
     node, is_power = inputs.port, inputs.quantity != "v"
     power = grid.voltage * np.conj(grid.admittance @ grid.voltage)
@@ -64,14 +65,17 @@ def load_model(grid: Grid) -> LoadModel:
 
 
 def power_sizes(grid: Grid) -> Float[np.ndarray, " nodes"]:
-    """The scale of each node's power, also where the network states none."""
+    """The scale of each node's power, also where the network states none.
+
+    There it is the median stated one, but at most a share of the short-circuit power 1 / |Zᵢᵢ|.
+    """
     stated = np.abs(grid.voltage * np.conj(grid.admittance @ grid.voltage))
     free = free_nodes(grid)
     impedance = np.linalg.pinv(grid.admittance[free][:, free].toarray()).diagonal()
-    bearable = np.ones(grid.nodes)
-    bearable[free] = SHORT_CIRCUIT_SHARE / np.maximum(np.abs(impedance), 1e-12)
+    capacity = np.ones(grid.nodes)
+    capacity[free] = SHORT_CIRCUIT_SHARE / np.maximum(np.abs(impedance), 1e-12)
 
-    is_stated = ~grid.passive & (stated > 1e-5 * bearable) & (grid.role != Role.SLACK)
-    usual = np.minimum(bearable, np.median(stated[is_stated]) if is_stated.any() else np.inf)
+    is_stated = ~grid.passive & (stated > 1e-5 * capacity) & (grid.role != Role.SLACK)
+    usual = np.minimum(capacity, np.median(stated[is_stated]) if is_stated.any() else np.inf)
     unstated = np.where(grid.zero_injection, _PASSIVE_SHARE, 1) * usual
     return np.where(is_stated, stated + 0.1 * usual, unstated)

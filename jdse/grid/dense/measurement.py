@@ -57,6 +57,7 @@ class Measurement:
         return len(self.magnitude) // 2
 
     def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
+        """With V = e + jf and I = Y V = a + jb at a port, P + jQ = V I*."""
         states = jnp.reshape(jnp.asarray(state), (len(state), -1))
         voltage = _rows(states, self.magnitude) * sine(self.phase(states))
         current = jnp.matmul(self.admittance, voltage, precision="highest")  # Not TF32, on a GPU.

@@ -103,7 +103,10 @@ def power_flow(grid: Grid, power: Complex[np.ndarray, " nodes"]) -> Voltages | N
 
 
 def _newton_raphson(grid: Grid, power: np.ndarray, voltage: Voltages) -> Voltages | None:
-    """In the angles and the logarithms of the magnitudes, with a limit on each step."""
+    """Solves S = V (Y V)* in the angles and the logarithms of the magnitudes, by limited steps.
+
+    With C = diag(V) (Y diag(V))*, ∂S/∂θ = j (diag(S) - C) and ∂S/∂log|V| = diag(S) + C.
+    """
     angles, sizes = np.flatnonzero(grid.role != Role.SLACK), np.flatnonzero(grid.role == Role.LOAD)
     admittance, diagonal = grid.admittance, sparse.diags_array
     for _ in range(ITERATIONS):

@@ -12,7 +12,7 @@ from jdse.io.readings.meters.phase_names import Phase
 _LACKING = "another phase of the same meter was missing"
 _THIRD = 2 * np.pi / 3
 # How far a phase may lie from the mean of the three, as a share of it. EN 50160 allows 2 %.
-_BEARABLE = {"v": 0.02, "i": 0.2, "p": 0.2}
+_UNBALANCE = {"v": 0.02, "i": 0.2, "p": 0.2}
 _NOISE_SIGMAS = 4
 # How far the voltage of one phase is taken to lie from the balanced one, in p.u. or radians.
 _USUAL_UNBALANCE = 0.01
@@ -41,8 +41,8 @@ def combine_phases(recording: Recording) -> Recording:
     lacking = (count > 0) & (count < 3)
     divisor = np.where((count == 3) | (lacking & is_voltage), count, np.nan)
     mean, spread = np.nansum(value, axis=2) / divisor, np.nansum(std, axis=2) / divisor
-    bearable = np.array([_BEARABLE.get(each, np.nan) for each in quantity]) * np.abs(mean)
-    apart = np.abs(value - mean[..., None]) > bearable[..., None] + _NOISE_SIGMAS * std
+    allowed = np.array([_UNBALANCE.get(each, np.nan) for each in quantity]) * np.abs(mean)
+    apart = np.abs(value - mean[..., None]) > allowed[..., None] + _NOISE_SIGMAS * std
     _warn(recording.source, combined, lacking.any(axis=0), apart.any(axis=(0, 2)))
     spread = np.where(lacking, np.hypot(spread, _USUAL_UNBALANCE), spread)
     factor = np.where(np.isin(quantity, ("p", "q")), 3, 1)
@@ -87,6 +87,6 @@ def _warn(source: str, meters: pd.DataFrame, lacking: np.ndarray, apart: np.ndar
     if apart.any():
         warn(
             f"{source}: the phases of {listed(meter_names(meters[apart]), 4)} are too unbalanced "
-            f"for a balanced model (over {_BEARABLE['v']:.0%} from their mean for a voltage, or "
-            f"{_BEARABLE['p']:.0%} for a power or current); the states are those of their mean"
+            f"for a balanced model (over {_UNBALANCE['v']:.0%} from their mean for a voltage, or "
+            f"{_UNBALANCE['p']:.0%} for a power or current); the states are those of their mean"
         )

@@ -32,10 +32,10 @@ def marked_bad(table: Table, columns: Sequence[int], options: ReadOptions) -> np
     verdicts = _verdicts({text for column in texts for text in column}, options)
     bad = np.zeros((len(table), len(parts)), bool)
     for index, ((codes, _), column) in enumerate(zip(parts, texts, strict=True)):
-        if strange := [code for code, text in enumerate(column) if verdicts[text] is None]:
+        if unclear := [code for code, text in enumerate(column) if verdicts[text] is None]:
             raise table.error(
-                int(np.argmax(codes == strange[0])),
-                f"the quality {listed(quoted(column[code]) for code in strange)} may be good or "
+                int(np.argmax(codes == unclear[0])),
+                f"the quality {listed(quoted(column[code]) for code in unclear)} may be good or "
                 "bad; say which with --good-quality or --bad-quality",
             )
         bad[:, index] = np.array([not verdicts[text] for text in column], bool)[codes]

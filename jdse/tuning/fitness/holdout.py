@@ -72,7 +72,7 @@ def holdout_trials(
     readings = jax.tree.map(lambda part: np.asarray(part)[:frames], whole)
     numbers = np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)]
     # An exact reading has no σ to measure a miss in, so it is always shown.
-    fold = deal_folds(np.isfinite(readings.value) & (readings.variance > 0), numbers, seed)
+    fold = assign_folds(np.isfinite(readings.value) & (readings.variance > 0), numbers, seed)
     return Trials(
         work=hidden_errors,
         shared=jax.device_get(Holdout(filter, params, start, model.measure, readings, fold)),
@@ -86,8 +86,8 @@ def holdout_trials(
     )
 
 
-def deal_folds(usable: np.ndarray, numbers: np.ndarray, seed: int) -> Int[np.ndarray, "..."]:
-    """Deal the usable readings at random into folds that do not overlap."""
+def assign_folds(usable: np.ndarray, numbers: np.ndarray, seed: int) -> Int[np.ndarray, "..."]:
+    """Assign the usable readings at random to disjoint folds, as in cross-validation."""
     if (count := int(usable.sum())) < len(numbers):
         raise InputError(f"{count} readings can be hidden, too few for {len(numbers)} folds")
     labels = np.full(max(len(numbers), _FEWEST_FOLDS), _NO_FOLD, np.int32)

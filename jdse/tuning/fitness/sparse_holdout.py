@@ -28,7 +28,7 @@ from jdse.runtime.devices import reaching_other_processes
 from jdse.runtime.threads import on_every_core
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.inputs import RecordedInputs
-from jdse.tuning.fitness.holdout import CAP, capped, deal_folds, frames_to_use
+from jdse.tuning.fitness.holdout import CAP, assign_folds, capped, frames_to_use
 from jdse.tuning.fitness.objective import Objective
 from jdse.tuning.fitness.trials import Trials, fresh_runs, search_runs
 from jdse.tuning.space import Points
@@ -108,7 +108,9 @@ def sparse_trials(
     for frames, _, read in stretches:
         frame, channel = np.nonzero(_can_hide(read))
         usable[frames.start + frame, read.leader[channel]] = True
-    fold = deal_folds(usable, np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)], seed)
+    fold = assign_folds(
+        usable, np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)], seed
+    )
     elapsed, meters = elapsed_steps(recording.seconds), recording.meters
     # The ports change with the positions, so the checkpoint knows a meter by its place.
     portless = Meters(meters["measurement_type"].to_numpy(str), np.zeros(len(meters), int))

@@ -24,6 +24,10 @@ _LOST_LOAD = 16.0
 def supply_proposals(
     candidates: Candidates, metering: Metering, frame: Recording
 ) -> Iterator[Proposal]:
+    """Moves that energise a section whose meters read live, or cut off one whose meters read dead.
+
+    Each meter that a move would explain reduces χ² by the cost of a spike.
+    """
     topology, moves = candidates.topology, candidates.moves
     points, touched = len(topology.node), moves.buses.tocoo()
     reads_live, reads_dead = metering.reads_live(frame)[0], metering.reads_dead(frame.values[0])

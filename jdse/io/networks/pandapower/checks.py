@@ -86,9 +86,9 @@ def _check_switches(name: str, net: Net) -> None:
         refuse(absent, f"its element is not in the {kind} table")
         if kind != "bus":
             ends = net[kind].loc[switches["element"], BUS_COLUMNS[kind]].to_numpy()
-            astray = (ends != switches[["bus"]].to_numpy()).all(axis=1)
+            misplaced = (ends != switches[["bus"]].to_numpy()).all(axis=1)
             is_open = ~switches["closed"].astype(bool)
-            refuse(is_open & astray, f"its bus is at no end of its {kind}; correct one of them")
+            refuse(is_open & misplaced, f"its bus is at no end of its {kind}; correct one of them")
 
 
 def _refuse(name: str, kind: str, wrong: pd.Series, problem: str) -> None:

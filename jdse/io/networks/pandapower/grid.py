@@ -107,12 +107,12 @@ def _with_locks(equipment: Equipment) -> Equipment:
     branches = branches._replace(
         in_service=branches.in_service & ~broken, star_shunt=np.nan_to_num(branches.star_shunt)
     )
-    ends, is_inert = equipment.ends, ~taps[["step", "angle", "chord", *STRIDES]].any(axis=1)
-    astray = (switches[["other", "branch"]] == NONE).all(axis=1)
+    ends, is_fixed = equipment.ends, ~taps[["step", "angle", "chord", *STRIDES]].any(axis=1)
+    misplaced = (switches[["other", "branch"]] == NONE).all(axis=1)
     reasons = [
         ("status", ends[broken[ends["branch"]]], "its data give no finite admittance"),
-        ("status", switches[astray], "its bus is at no end of its branch"),
-        ("tap", taps[is_inert], "it lacks a tap_changer_type, a tap_side, a tap_neutral or a step"),
+        ("status", switches[misplaced], "its bus is at no end of its branch"),
+        ("tap", taps[is_fixed], "it lacks a tap_changer_type, a tap_side, a tap_neutral or a step"),
     ]
     locked = {
         (quantity, kind, element): reason

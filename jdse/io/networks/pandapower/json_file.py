@@ -30,7 +30,7 @@ def read_net(name: str, text: str) -> Net:
 
         net = pandapower.create_empty_network()
     known = {key for key, value in net.items() if hasattr(value, "columns")} | {*OPTIONAL_TABLES}
-    strays = []
+    unmodelled = []
     for key, value in saved.items():
         with as_input_error(f"{name}, {key!r}", "damaged"):
             if key in SETTINGS:
@@ -41,9 +41,9 @@ def read_net(name: str, text: str) -> Net:
                 net[key] = table(f"{name}, {key}", value)
             else:
                 _require_ordinary(name, key, value)
-                strays += [key] if _lists_elements(value) else []
-    if strays:
-        warn(f"{name}: left out {listed(map(repr, strays))}, which pandapower does not model")
+                unmodelled += [key] if _lists_elements(value) else []
+    if unmodelled:
+        warn(f"{name}: left out {listed(map(repr, unmodelled))}, which pandapower does not model")
     with as_input_error(name, "pandapower cannot bring this network up to date"):
         pandapower.convert_format(net)
     with as_input_error(f"{name}, 'characteristic'", "damaged"):
