@@ -48,6 +48,11 @@ def computed_once(function: Callable[..., Result], *arguments: Any) -> Result:
 computed_once.defjvp(jax.jvp)
 
 
+def transposed_copy(matrix: jax.Array) -> jax.Array:
+    """XLA hands a product with a mere view to another thread, which costs more than a small one."""
+    return jax.lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.T.shape)
+
+
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function of plain array operations, without XLA's cost of dispatching each one.
 

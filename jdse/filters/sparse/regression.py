@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jdse.filters.compiling import transposed_copy
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
 from jdse.sparse import Factor, factorise, selected_inverse, solve
 from jdse.sparse.blocks import summed, take
@@ -107,7 +108,7 @@ def regress(normal: Normal, residual: Array, loadings: Float[Array, "rows k"]) -
     missed, identity = loadings - moved[:, 1:], jnp.eye(loadings.shape[1], dtype=residual.dtype)
     weighted = normal.weight[:, None] * missed
     root = solve_triangular(
-        jnp.linalg.cholesky(identity + weighted.T @ missed), identity, lower=True
+        jnp.linalg.cholesky(identity + transposed_copy(weighted) @ missed), identity, lower=True
     )
     factors = -(root @ (left @ weighted)) @ root
     return Posterior(
