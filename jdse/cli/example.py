@@ -23,6 +23,10 @@ def example(output: str, frames: int, seed: int, eventful: bool) -> None:
 
     network, readings, *others = write_example(output, frames=frames, seed=seed, eventful=eventful)
     say(f"Wrote {', '.join(path.name for path in (network, readings, *others))} to {output}. Try:")
-    states, plot = Path(output) / "states.csv", Path(output) / "states.png"
-    command = ["jdse", "estimate", network, readings, "-o", states, "--plot", plot]
+    folder = Path(output)
+    command = ["jdse", "estimate", network, readings, "-o", folder / "states.csv"]
+    if eventful:
+        command += ["--positions", others[-1], "--report", folder / "day.html"]
+    else:
+        command += ["--plot", folder / "states.png"]
     click.echo(shlex.join(map(str, command)))

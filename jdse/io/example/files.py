@@ -1,5 +1,6 @@
 """The files of `jdse example`."""
 
+import json
 import os
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from jdse.io.text import checked_path
 
 _NAMES = ("network.json", "readings.csv", "truth.csv", "bad_readings.csv")
 _EVENTFUL_NAMES = (*_NAMES, "faulty_meters.csv", "positions.csv")
+# A diagram of the buses for the report's map, with North at the top.
+_PLACES = ((0, 0), (2, 2), (4, 0), (2, -2), (6, 0), (8, -2), (11, -1), (11, 1), (8, 2))
 
 
 def write_example(
@@ -40,6 +43,7 @@ def write_example(
     if eventful:
         # The rating of a weak span, which the evening's load passes once the ring is open.
         net.line.loc[3, "max_i_ka"] = 0.24
+        net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": xy}) for xy in _PLACES]
     tables = _eventful_day(net, frames, seed) if eventful else make_recording(net, frames, seed)
     with staged(*paths) as (network_draft, *table_drafts), quietly():
         import pandapower

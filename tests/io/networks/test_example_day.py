@@ -125,6 +125,7 @@ def test_what_cannot_be_made_is_refused(net, wish, message):
 def test_the_eventful_example_lists_what_happened(tmp_path):
     done = CliRunner().invoke(example, ["-o", str(tmp_path), "--eventful", "--frames", "8"])
     assert done.exit_code == 0
+    assert "positions.csv --report" in done.stdout
     assert pd.read_csv(tmp_path / "positions.csv")["element_type"].tolist() == ["trafo", "line"]
     faults = pd.read_csv(tmp_path / "faulty_meters.csv")["fault"]
     assert faults.tolist() == ["stuck", "reversed", "ratio"]
