@@ -29,7 +29,7 @@ def test_the_overload_comes_before_the_meters_and_the_told_changes(eventful):
 
 
 def test_an_overload_names_the_change_at_which_it_began(eventful):
-    assert f"It began as line 0 “{MARKUP}” went out of service." in eventful.findings[0]
+    assert f"It began when line 0 “{MARKUP}” went out of service." in eventful.findings[0]
     assert "Every voltage stayed within its limits." in eventful.findings
 
 

@@ -43,12 +43,14 @@ def test_the_command_writes_a_report_and_leads_with_its_findings(
     assert "the default of 0.9 to 1.1 p.u." in page
 
 
-def test_an_extreme_voltage_is_drawn_with_its_own_bus_s_limit(eventful):
-    buses = eventful._grid.buses.assign(max_vm_pu=1.1 + np.arange(9) / 100)
+def test_a_bus_with_wider_limits_hides_no_violation_in_the_plot(eventful):
+    buses = eventful._grid.buses.assign(max_vm_pu=np.where(np.arange(9) == 1, 0.95, 1.1))
     result = replace(eventful, _grid=replace(eventful._grid, buses=buses))
-    _, limit, *_ = payload(render_report(result).decode())["figures"]["voltages"]["data"]
-    highest = result.states.pivot(index="time", columns="bus", values="vm_pu").idxmax(axis=1)
-    assert limit["y"] == buses["max_vm_pu"][highest].tolist()
+    page = render_report(result).decode()
+    highest, limit, *_ = payload(page)["figures"]["voltages"]["data"]
+    assert highest["y"] == pytest.approx(result.states.query("bus == 1")["vm_pu"], abs=1e-5)
+    assert set(limit["y"]) == {0.95}
+    assert "limits differ" in page
 
 
 def test_the_page_says_each_caveat_once(eventful):

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from jdse.estimation.findings.switching import changes_of, detection_delay
 from jdse.estimation.findings.violations import beyond, worst_first
 from jdse.estimation.findings.wording import QUANTITIES, Clock, element_label, printable
+from jdse.grid.channels import OUT_OF_SERVICE
 
 if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 DEFAULT_LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 # A current's σ takes solves of its own, so only the most loaded branches get one.
 NEAR_RATING_PERCENT, MOST_INTERVALS = 80, 1_000
+# The bare reason could be taken to be about the meter.
+_REASONS = {OUT_OF_SERVICE: "the metered element was out of service or without supply"}
 _MENTION = re.compile(r"\b(?:(va?|ia?|p|q) at )?(bus|line|trafo3w|trafo|switch|branch) ([^\s,;:]+)")
 
 
@@ -151,7 +154,8 @@ class Review:
     @cached_property
     def skipped(self) -> Counter[str]:
         """How many readings were left out, by reason."""
-        return Counter(self.recording.skipped) + self.fitted.unused
+        counts = Counter(self.recording.skipped) + self.fitted.unused
+        return Counter({_REASONS.get(reason, reason): count for reason, count in counts.items()})
 
     @cached_property
     def _names(self) -> dict[tuple[str, str], object]:

@@ -135,8 +135,8 @@ def _gaps(review: Review) -> Iterator[Finding]:
         yield Finding(Urgency.CHECK if serious else Urgency.NOTE, "trust", text + advice)
     if skipped := sum(review.skipped.values()):
         ((reason, most),) = review.skipped.most_common(1)
-        why = "The reason" if most == skipped else f"The reason for {most:,} of them"
-        text = f"{counted(skipped, 'reading')} could not be used. {why}: {printable(reason)}."
+        share = "" if most == skipped else f", {most:,} of them for this reason"
+        text = f"{counted(skipped, 'reading')} could not be used{share}: {printable(reason)}."
         yield Finding(Urgency.NOTE, "trust", text)
 
 

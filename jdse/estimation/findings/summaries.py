@@ -65,7 +65,7 @@ def _onset(review: Review, worst: Any) -> str:
         return ""
     first = next(then.itertuples())
     others = f", with {counted(len(then) - 1, 'other change')}" if len(then) > 1 else ""
-    return f" It began as {first.label} {first.change}{others}."
+    return f" It began when {first.label} {first.change}{others}."
 
 
 def _advice(review: Review, worst: Any) -> str:

@@ -45,11 +45,12 @@ def _extreme(
     colour: str,
     y: str,
 ) -> list[dict[str, Any]]:
-    """The extreme value, and the limit of the element that has it.
+    """The value that is furthest beyond its own limit, or nearest to it, and that limit.
 
-    Of a long recording, each stretch of frames is shown by its most extreme one.
+    The bare extreme would hide a violation behind an element with wider limits. Of a long
+    recording, each stretch of frames is shown by its worst one.
     """
-    signed = np.nan_to_num(sign * values, nan=-np.inf)
+    signed = np.nan_to_num(sign * (values - limits), nan=-np.inf)
     peak = signed.max(axis=1)
     stretches = np.array_split(np.arange(len(peak)), min(len(peak), MOST_FRAMES))
     frames = np.array([stretch[peak[stretch].argmax()] for stretch in stretches])

@@ -11,6 +11,8 @@ const LOADINGS = [
   { name: "to 100 %", above: 80, color: "#10193a", width: 2.5 },
   { name: "overloaded", above: 100, color: VERMILION, width: 4 },
 ];
+// Keeps a name legible where a line runs through it.
+const HALO = { shadow: "0 0 2px white, 0 0 2px white, 0 0 3px white, 0 0 4px white" };
 const [cmin, cmax] = data.voltageRange;
 
 const place = (bus) => `${drawing.x[bus]},${drawing.y[bus]}`;
@@ -68,7 +70,7 @@ function targets(frame) {
     },
     {
       ...unseen, x: drawing.x, y: drawing.y, customdata: [...buses.label.keys()],
-      ...(drawing.names && { mode: "text", text: drawing.names.map((name) => `${asText(name)}<br> `), textposition: "top center", cliponaxis: false }),
+      ...(drawing.names && { mode: "text", text: drawing.names.map((name) => `${asText(name)}<br> `), textposition: "top center", textfont: HALO, cliponaxis: false }),
       hovertext: buses.label.map((label, bus) => text(label, buses.vm[frame][bus], "p.u.")),
     },
   ];
