@@ -107,12 +107,12 @@ def _power_sizes(
     slacks = np.flatnonzero(grid.role == Role.SLACK)
     distance = dijkstra(impedances, directed=False, indices=slacks, min_only=True)
     nearest = 1 / np.maximum(np.abs(grid.admittance.diagonal()), 1e-12)
-    bearable = SHORT_CIRCUIT_SHARE / np.maximum(distance, nearest)
+    capacity = SHORT_CIRCUIT_SHARE / np.maximum(distance, nearest)
 
     stated = np.maximum(np.abs(power), by_node(grid, np.abs(grid.drawn)))
-    is_stated = ~zero_injection & (stated > 1e-5 * bearable)
+    is_stated = ~zero_injection & (stated > 1e-5 * capacity)
     typical = stated[is_stated & (grid.role != Role.SLACK)]
-    usual = np.minimum(bearable, np.median(typical) if len(typical) else np.inf)
+    usual = np.minimum(capacity, np.median(typical) if len(typical) else np.inf)
     return np.where(
         is_stated, stated + 0.1 * usual, np.where(zero_injection, _ZERO_INJECTION_SHARE, 1) * usual
     )
