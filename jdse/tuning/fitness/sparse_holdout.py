@@ -18,7 +18,7 @@ from jdse.estimation.loading import elapsed_steps
 from jdse.estimation.sparse.estimator import told_stretches
 from jdse.estimation.sparse.models import Models, Network
 from jdse.estimation.sparse.runner import Runner
-from jdse.filters.settings import Settings
+from jdse.filters.settings import Settings, is_width
 from jdse.filters.types import Reading
 from jdse.grid.channels import Channels, channels
 from jdse.grid.meters import Meters
@@ -38,7 +38,8 @@ _NODES_PER_RUN = 15_000
 # The search takes as many folds as hold a tenth of this many readings, and at most so many.
 _READINGS_PER_SEARCH, _MOST_FOLDS = 200_000, 6
 # Rejections make the fitness a staircase, so finite differences step by this share of each value.
-_DIFFERENCE = 0.1
+# A width sets the threshold of rejection, and its step must span several stairs to find the slope.
+_DIFFERENCE, _WIDTH_DIFFERENCE = 0.1, 1 / 3
 
 
 class Stretch(NamedTuple):
@@ -162,8 +163,9 @@ class SparseObjective(Objective):
         return errors[..., None, None]
 
     def fitness_and_gradient(self, values: Points) -> tuple[float, Points]:
+        share = np.where([is_width(key) for key in self.keys], _WIDTH_DIFFERENCE, _DIFFERENCE)
         # Steps go towards 0, where every setting stays valid.
-        steps = np.where(values > 0, -_DIFFERENCE * values, _DIFFERENCE**2)
+        steps = np.where(values > 0, -share * values, _DIFFERENCE**2)
         fitness = self.fitness(np.vstack([values, values + np.diag(steps)]))
         return float(fitness[0]), (fitness[1:] - fitness[0]) / steps
 
