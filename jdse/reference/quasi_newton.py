@@ -65,12 +65,13 @@ def _anneal(
     in_state: float,
     max_iter: int,
 ) -> tuple[np.ndarray, int]:
-    """From a vague forecast, the readings' kernels start wide and narrow in stages."""
+    """From a vague forecast, the kernels start wide and narrow in stages."""
     n, squares = len(design), design * design
     variance, widening = squares[:, n:].sum(axis=0), np.ones_like(target)
     is_vague = 2 * np.sum(variance > 1) >= np.sum(variance > 0) or variance.max() > _VAGUE**2
     if is_vague:
         widening[n:] += variance * (target[n:] ** 2 < _GATE**2 * (1 + variance))
+        widening[:n] = widening.max()
     weight = kernel.weight_and_curvature(target**2 / widening)[0]
     first = (
         np.linalg.inv(_normal_matrix(design, weight))

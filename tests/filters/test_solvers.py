@@ -13,7 +13,8 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 
 @pytest.mark.parametrize("kernel", [cauchy, gaussian])
-def test_no_iteration_lowers_the_correntropy(kernel):
+@pytest.mark.parametrize("prior_scale", [1.0, 0.1])
+def test_no_iteration_lowers_the_correntropy(kernel, prior_scale):
     mixture = Mixture(kernel, jnp.array([0.7, 2.5]), jnp.array([0.5, 0.5])).normalised()
     solve, rng = jax.jit(maximise), np.random.default_rng(1)
     for _ in range(20):
@@ -21,12 +22,25 @@ def test_no_iteration_lowers_the_correntropy(kernel):
         regression = Regression(
             np.ones(6), np.eye(6), jacobian, None, innovation, *np.ones((2, 15))
         )
-        problem, start = (regression, Criterion(mixture, mixture)), Solution.at(np.zeros(6))
+        problem = regression, Criterion(mixture, mixture), prior_scale
+        start = Solution.at(np.zeros(6))
         path = np.array([solve(*problem, np.eye(6), Stop(k, 0.0), start).z for k in range(30)])
         errors = np.hstack([path, innovation - path @ jacobian])
-        correntropy = (kernel(errors**2, 0.7) + kernel(errors**2, 2.5)).sum(axis=1)
+        scale = np.r_[np.full(6, prior_scale), np.ones(15)]
+        correntropy = sum(kernel(scale * errors**2, width) for width in (0.7, 2.5)) @ (1 / scale)
         assert np.diff(correntropy).min() > -1e-12
         assert correntropy[-1] > correntropy[0]
+
+
+@pytest.mark.filterwarnings("ignore::jdse.JdseWarning")
+def test_among_outliers_annealing_from_a_vague_start_beats_algorithm_1():
+    study = {"runs": 40, "steps": 10, "start_variance": 1e-2}
+    auto, pinv = (
+        jdse.simulate("ieee14", 1, "ckmmc-ukf", settings={"solver": solver}, **study).results[0]
+        for solver in ("auto", "pinv")
+    )
+    assert auto.vm_armse < pinv.vm_armse
+    assert auto.va_armse < pinv.va_armse
 
 
 @pytest.mark.parametrize("solver", ["auto", "pinv"])

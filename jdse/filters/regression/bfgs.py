@@ -69,6 +69,7 @@ def anneal(
 
     This is graduated non-convexity (Blake and Zisserman, 1987). The kernels narrow geometrically
     in `stages` rough solves, before the last at their own width. All share `stop.max_iter`.
+    The forecast's kernel starts as wide as the widest, or an outlier would overrule the forecast.
     """
     regression = regression._replace(linearisation_residual=None)
     arguments = regression, criterion, preconditioner, stop, start, widening, jnp.int32(stages)
@@ -95,10 +96,14 @@ def _anneal(
     def stage(number: Array, last: Solution) -> Solution:
         left = ((stages - number) / jnp.maximum(stages, 1)).astype(start.dtype)
         is_rough = number < stages
-        scale = lax.cond(
+
+        def narrowed(factor: ArrayLike) -> Array:
+            return jnp.exp(-left * jnp.log(factor)).astype(start.dtype)
+
+        scale, prior_scale = lax.cond(
             is_rough,
-            lambda: regression.kernel_scale * jnp.exp(-left * jnp.log(widening)),
-            lambda: regression.kernel_scale,
+            lambda: (regression.kernel_scale * narrowed(widening), narrowed(jnp.max(widening))),
+            lambda: (regression.kernel_scale, jnp.ones((), start.dtype)),
         )
         limits = Stop(
             stop.max_iter - (stages - number) * (stop.max_iter // (stages + 1)),
@@ -107,7 +112,7 @@ def _anneal(
         )
         resumed = last._replace(converged=jnp.bool_(False))
         widened = regression._replace(kernel_scale=scale)
-        return maximise(widened, criterion, preconditioner, limits, resumed)
+        return maximise(widened, criterion, prior_scale, preconditioner, limits, resumed)
 
     return lax.fori_loop(jnp.int32(0), stages + 1, stage, Solution.at(start))
 
@@ -115,17 +120,22 @@ def _anneal(
 def maximise(
     regression: Regression,
     criterion: Criterion,
+    prior_scale: Float[Array, ""],
     preconditioner: Float[Array, "n n"],
     stop: Stop,
     start: Solution,
 ) -> Solution:
-    """From `start` to a maximum of Eq. 30. The preconditioner is the first inverse Hessian."""
+    """From `start` to a maximum of Eq. 30. The preconditioner is the first inverse Hessian.
+
+    `prior_scale` multiplies the squared errors that the forecast's kernel sees.
+    """
     prior, readings = criterion
     tiny = jnp.finfo(start.z.dtype).tiny
 
     def iterate(last: _Iterate) -> _Iterate:
         z, squared = last.solution.z, regression.squared(last.residual)
-        prior_weight, weight = prior.weight(z**2), readings.weight(squared)
+        prior_squared = prior_scale * z**2
+        prior_weight, weight = prior.weight(prior_squared), readings.weight(squared)
         gradient = regression.jacobian @ (weight * last.residual) - prior_weight * z  # Eq. 32
         inverse_hessian, direction = _updated(last, gradient)
         effect = direction @ regression.jacobian
@@ -134,7 +144,8 @@ def maximise(
         # the way to its top is safe. A longer one is taken only if the correntropy rises.
         derivative = gradient @ direction
         bound = prior_weight @ direction**2 + weight @ effect**2 + tiny
-        newton = prior.curvature(z**2) @ direction**2 + readings.curvature(squared) @ effect**2
+        newton = prior.curvature(prior_squared) @ direction**2
+        newton += readings.curvature(squared) @ effect**2
         safe = derivative / (jnp.maximum(newton, bound / 2) + tiny)
         longer = jnp.minimum(
             derivative / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
@@ -164,9 +175,8 @@ def maximise(
         scale = regression.kernel_scale
         by_kernel = (readings.similarity(after) - readings.similarity(before)) / (scale + tiny)
         of_readings = jnp.where(scale > 0, by_kernel, effect * (2 * residual - effect))
-        return (
-            of_readings.sum() + (prior.similarity((z + step) ** 2) - prior.similarity(z**2)).sum()
-        )
+        old, new = (prior.similarity(prior_scale * errors**2) for errors in (z, z + step))
+        return of_readings.sum() + (new - old).sum() / prior_scale
 
     zero = jnp.zeros_like(start.z)
     first = _Iterate(start, regression.residual(start.z), preconditioner, zero, zero, zero, zero[0])
