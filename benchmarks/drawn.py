@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jdse.errors import ComputationError
-from jdse.estimation.driver.estimator import Estimator
+from jdse.estimation.driver import Estimator
 from jdse.filters.registry import DEFAULT
 from jdse.filters.settings import resolve
 from jdse.grid.channels import channels

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.timing import Lap, timed
-from jdse.estimation.driver.estimator import Estimator
+from jdse.estimation.driver import Estimator
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps
 from jdse.filters.settings import resolve

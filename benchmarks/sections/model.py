@@ -12,7 +12,7 @@ from benchmarks.drawn import Drawn, scores
 from benchmarks.plan import Plan
 from benchmarks.recorded import errors
 from benchmarks.report import pair, table
-from jdse.estimation.driver.estimator import Estimator
+from jdse.estimation.driver import Estimator
 from jdse.estimation.loading import elapsed_steps, load_inputs
 from jdse.estimation.result import Estimate
 from jdse.filters.registry import DEFAULT

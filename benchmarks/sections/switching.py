@@ -14,10 +14,10 @@ from benchmarks.plan import Plan
 from benchmarks.recorded import kept, metered_day
 from benchmarks.report import table
 from benchmarks.timing import race
-from jdse.estimation.driver.estimator import Estimator
+from jdse.estimation.driver import Estimator
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs
-from jdse.estimation.switching.changes import Event, Kind
+from jdse.estimation.topology.changes import Event, Kind
 from jdse.filters.settings import resolve
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording

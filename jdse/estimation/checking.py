@@ -9,7 +9,7 @@ import pandas as pd
 
 from jdse.errors import Finding, JdseWarning
 from jdse.estimation.caveats import undetermined_messages
-from jdse.estimation.driver.estimator import told_stretches
+from jdse.estimation.driver import told_stretches
 from jdse.estimation.feeds.watch import Watch
 from jdse.estimation.feeds.wording import feed_warnings, hardly_changed, of_failure
 from jdse.estimation.fitted import by_bus

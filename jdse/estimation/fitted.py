@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jdse.estimation.feeds.report import Failure, Feed
-from jdse.estimation.switching.changes import Event
+from jdse.estimation.topology.changes import Event
 from jdse.filters.sparse.outcome import Sources
 from jdse.grid.channels import Channels
 from jdse.grid.network import DEAD, Grid

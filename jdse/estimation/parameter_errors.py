@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from jdse.errors import Element, Finding, Phrase, mentioned
 from jdse.estimation.fitted import Estimated, Fitted, Stretch
-from jdse.estimation.switching.changes import Kind
-from jdse.estimation.switching.metering import Metering, neighbours
+from jdse.estimation.metering import Metering, neighbours
+from jdse.estimation.topology.changes import Kind
 from jdse.filters.sparse.assumptions import OUTLIER_COST
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.parameters import NAMES, Priors

@@ -17,7 +17,7 @@ from jdse.estimation.fitted import Fitted, grids_of
 from jdse.estimation.flow_std import flow_std, power_std, undetermined_ends
 from jdse.estimation.operating_point import frame_at, operating_point
 from jdse.estimation.parameter_errors import parameter_table
-from jdse.estimation.switching.wording import event_table
+from jdse.estimation.topology.changes import event_table
 from jdse.filters.registry import entry
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.powers import base_ka, branch_flows, bus_powers, bus_shares, loading_percent, losses

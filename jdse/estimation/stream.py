@@ -13,13 +13,13 @@ import pandas as pd
 
 from jdse.errors import Finding, InputError, kept_warnings, warn
 from jdse.estimation.caveats import caveats
-from jdse.estimation.driver.estimator import Estimator
+from jdse.estimation.driver import Estimator
 from jdse.estimation.history import History
 from jdse.estimation.loading import elapsed_steps, warn_of_unused
 from jdse.estimation.parameter_errors import Key, keys, parameter_table, parameter_warnings
 from jdse.estimation.result import Estimate
-from jdse.estimation.switching.wording import model_warnings
 from jdse.estimation.timeline import FAR, Timeline
+from jdse.estimation.topology.changes import model_warnings
 from jdse.filters.plugins.loading import PluginFiles
 from jdse.grid.network import DEAD
 from jdse.grid.recording import Recording

@@ -10,8 +10,8 @@ import pytest
 
 import jdse
 from jdse.errors import InputError
-from jdse.estimation.driver.loop import run_block
 from jdse.estimation.loading import load_inputs
+from jdse.estimation.runner import run_block
 from jdse.filters.settings import resolve
 from jdse.grid.channels import channels
 from jdse.gridmodel.sparse import SparseModels

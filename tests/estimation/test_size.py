@@ -10,7 +10,7 @@ import pytest
 
 import jdse
 from jdse.errors import InputError
-from jdse.estimation.driver import estimator
+from jdse.estimation import driver
 from jdse.estimation.estimation import fit
 from jdse.estimation.loading import load_inputs
 from jdse.filters.settings import resolve
@@ -36,7 +36,7 @@ def test_a_dense_filter_refuses_a_large_grid_with_the_cost():
 
 def test_memory_grows_with_the_frames_only_by_the_results(net, sound, monkeypatch):
     grid, day = load_inputs(net, sound.readings)
-    monkeypatch.setattr(estimator, "_READINGS_AT_ONCE", day.values.size)
+    monkeypatch.setattr(driver, "_READINGS_AT_ONCE", day.values.size)
 
     def peak_and_results(days, start=tracemalloc.start):
         frames = np.pad(np.arange(len(day.times)), (0, (days - 1) * len(day.times)), "reflect")

@@ -7,7 +7,7 @@ import pandapower as pp
 import pandapower.networks
 import pytest
 
-from jdse.estimation.driver.estimator import told_stretches
+from jdse.estimation.driver import told_stretches
 from jdse.estimation.feeds.noise import has_noise
 from jdse.estimation.feeds.watch import Watch
 from jdse.estimation.loading import elapsed_steps, load_inputs

@@ -22,7 +22,7 @@ from jdse.estimation.feeds.records import Doubts, Past, Spells, Stalls, Symptom
 from jdse.estimation.feeds.report import Failure, Feed, Lapse
 from jdse.estimation.feeds.silence import silence_costs
 from jdse.estimation.feeds.steps import Mask, Step, Values, steps_of
-from jdse.estimation.switching.metering import Metering
+from jdse.estimation.metering import Metering
 from jdse.filters.sparse.assumptions import (
     FEED_COST,
     LASTING_READINGS,

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jdse.estimation.findings.clock import Clock
 from jdse.estimation.findings.wording import element_label
-from jdse.estimation.switching.changes import Kind
+from jdse.estimation.topology.changes import Kind
 
 if TYPE_CHECKING:
     from jdse.estimation.result import Estimate

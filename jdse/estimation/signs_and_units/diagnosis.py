@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jdse.errors import Finding
-from jdse.estimation.driver.runner import Runner
 from jdse.estimation.fitted import FLAG_SIGMAS, Fitted
+from jdse.estimation.runner import Runner
 from jdse.estimation.signs_and_units.mistakes import (
     Mistake,
     corrected,

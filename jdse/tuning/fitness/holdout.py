@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdse import limits
 from jdse.errors import InputError, warn
-from jdse.estimation.driver.estimator import told_stretches
-from jdse.estimation.driver.runner import filled, padded_frames
+from jdse.estimation.driver import told_stretches
 from jdse.estimation.loading import elapsed_steps, require_readings, warn_of_unused
+from jdse.estimation.runner import filled, padded_frames
 from jdse.filters.settings import with_values
 from jdse.filters.sparse.model import Frame
 from jdse.filters.types import Reading, State

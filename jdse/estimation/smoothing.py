@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jdse.estimation.driver.runner import Run, Runner, filled
 from jdse.estimation.fitted import Fitted
+from jdse.estimation.runner import Run, Runner, filled
 from jdse.filters import smoother
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Frame
@@ -36,6 +36,9 @@ Stretches = list[tuple[slice, Callable[[], Network]]]
 _COPIES_OF_BELIEFS = 6
 # The states are held as blocks, joined, and on the device.
 _COPIES_OF_STATES = 3
+
+
+_rauch_tung_striebel = StoredJit(smoother.smooth)
 
 
 def smoothing_runner(models: Models) -> Runner:
@@ -76,9 +79,6 @@ def _backward_pass(
     expected[np.isnan(run.outcome.expected)] = np.nan
     outcome = run.outcome._replace(x=mean, std=std, expected=expected)
     return runner.fitted(run._replace(outcome=outcome))
-
-
-_rauch_tung_striebel = StoredJit(smoother.smooth)
 
 
 def _keeping_state(filter: Any, params: Any, state: State, frame: Frame, _: None) -> Any:

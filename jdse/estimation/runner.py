@@ -1,16 +1,17 @@
 """Running any filter over frames at one set of positions."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jdse.estimation.driver.blocks import one_ahead, side_by_side
-from jdse.estimation.driver.loop import Step, plain_step, run_block
 from jdse.estimation.fitted import (
     FLAG_SIGMAS,
     Estimated,
@@ -28,8 +29,20 @@ from jdse.grid.channels import Channels
 from jdse.grid.network import Grid
 from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.gridmodel.models import Built, Models, Network
+from jdse.runtime.programs import stored_jit
+from jdse.runtime.threads import on_every_core
 
 Given = Callable[[slice, int, State], Any]
+
+Step = Callable[[Any, Any, State, Frame, Any], tuple[State, Outcome, Any]]
+"""From a filter, its parameters, its state, a frame and what a smoother gives for that frame."""
+
+Take = Callable[[int, int, Any], Any]
+"""From a block's first frame, its count and the memory before it, to the memory and the results."""
+
+
+def plain_step(filter: Any, params: Any, state: State, frame: Frame, _: None) -> Any:
+    return *filter.step(params, state, frame), None
 
 
 class FilterState(NamedTuple):
@@ -233,3 +246,52 @@ def _of_channels(outcome: Outcome, read: Channels) -> Outcome:
         outcome.is_doubted is not None
     )
     return outcome._replace(**{key: getattr(outcome, key)[:, : len(read.leader)] for key in keys})
+
+
+@stored_jit(static_argnums=0)
+def run_block(
+    take: Step, filter: Any, params: Any, state: State, frames: Any, count: Int[Array, ""]
+) -> tuple[State, Outcome, Any]:
+    """Take the first `count` frames. Blocks have one length, so that one program serves them all.
+
+    `frames` has the frames, and what `take` is given with each. Gives the state, the outcomes,
+    and what else `take` keeps.
+    """
+
+    def step(state: State, number: Array) -> tuple[State, list[Any]]:
+        state, *kept = take(filter, params, state, *jax.tree.map(lambda rows: rows[number], frames))
+        return state, kept
+
+    # Traced once, though called twice.
+    traced = jax.jit(step)
+
+    def take_frame(last: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
+        state, number, kept = last
+        state, new = traced(state, number)
+        return state, number + 1, jax.tree.map(lambda a, b: a.at[number].set(b), kept, new)
+
+    shapes = traced.eval_shape(state, jnp.int32(0))[1]
+    blank = jax.tree.map(lambda s: jnp.zeros((len(frames[0].value), *s.shape), s.dtype), shapes)
+    first = state, jnp.int32(0), blank
+    state, _, kept = lax.while_loop(lambda last: last[1] < count, take_frame, first)
+    return state, kept[0], kept[1]
+
+
+def side_by_side(take: Take, blocks: Sequence[tuple[int, int]], start: Any) -> Iterator[Any]:
+    """For a filter without memory, whose frames do not wait for each other."""
+    return on_every_core([partial(take, *block, start) for block in blocks])
+
+
+def one_ahead(take: Take, blocks: Sequence[tuple[int, int]], memory: Any) -> Iterator[Any]:
+    """The device works on the next block while the caller looks at this one.
+
+    That work is lost if the caller stops. It often does so at the first block, which goes alone.
+    """
+    taken = take(*blocks[0], memory)
+    yield taken
+    for number, block in enumerate(blocks[1:]):
+        waiting, taken = taken, take(*block, taken[0])
+        if number:
+            yield waiting
+    if len(blocks) > 1:
+        yield taken

@@ -12,21 +12,20 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.special import chdtrc, gammaln
 
-from jdse.estimation.driver.runner import Run
-from jdse.estimation.switching.effort import (
-    BURST,
-    FALSE_ALARMS,
-    GREAT_JUMP,
-    NEW_FOR,
-    OUTLIER_SIGMAS,
-    SMALL_GRID,
-    WINDOW,
-)
-from jdse.estimation.switching.metering import Metering
+from jdse.estimation.metering import Metering
+from jdse.estimation.runner import Run
 from jdse.filters.sparse.assumptions import FAULT_CHANCE, LONGEST_WAIT, OUTLIER_CHANCE
 
 # A step of the regulated voltages, in p.u., that may be a tap's.
 _LEVEL_STEP = 0.004
+
+WINDOW = 10
+OUTLIER_SIGMAS = 3.5
+NEW_FOR = 4
+BURST = 3
+FALSE_ALARMS = 0.05
+SMALL_GRID = 120
+GREAT_JUMP = 20.0
 
 
 class Window(NamedTuple):

@@ -10,15 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jdse.errors import ComputationError, warn
-from jdse.estimation.driver.runner import Runner
-from jdse.estimation.driver.smoothing import smooth, smoothing_runner
 from jdse.estimation.feeds.report import Feed
 from jdse.estimation.feeds.watch import Watch
 from jdse.estimation.fitted import Fitted
-from jdse.estimation.switching import storage
-from jdse.estimation.switching.changes import Event, Kind
-from jdse.estimation.switching.hypotheses.event_log import EventLog
-from jdse.estimation.switching.search import Followed, Search
+from jdse.estimation.runner import Runner
+from jdse.estimation.smoothing import smooth, smoothing_runner
+from jdse.estimation.topology.changes import Event, Kind
+from jdse.estimation.topology.hypotheses import EventLog
+from jdse.estimation.topology.search import Followed, Search, restore, stored
 from jdse.filters.settings import Settings
 from jdse.grid.network import Grid
 from jdse.grid.parameters import Stated
@@ -90,7 +89,7 @@ class Estimator:
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """All that is needed to carry on, but for `told`."""
-        plain, arrays = storage.stored(self._search)
+        plain, arrays = stored(self._search)
         code, plain["priors"] = self.runner.entry.code(), self.runner.models.stated
         plain["feed"], more = self._watch.stored()
         return plain | ({"code": code} if code else {}), arrays | more
@@ -102,7 +101,7 @@ class Estimator:
             Stated(str(kind), element, str(quantity), float(std))
             for kind, element, quantity, std in plain.get("priors", ())
         ]
-        storage.restore(self._search, plain, arrays, told)
+        restore(self._search, plain, arrays, told)
         self._watch.restore(plain.get("feed", {}), arrays, told, self._search.frames)
         if plain.get("code") != self.runner.entry.code():
             warn(f"the code of {self.name} has changed since this stream was saved")

@@ -6,14 +6,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jdse.estimation.switching.changes import Change, Kind
-from jdse.estimation.switching.metering import neighbours
+from jdse.estimation.metering import Metering, neighbours
+from jdse.estimation.topology.changes import Change, Found, Kind, Proposal
 from jdse.filters.sparse.assumptions import DEVICE_COST, FAULT_COST, OUTLIER_COST, TIE
 from jdse.grid.network import DEAD, Grid, Role
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.assembly import Entries, branch_entries
 from jdse.grid.switchgear.branches import connect_moved
 from jdse.grid.switchgear.equipment import NONE
+from jdse.gridmodel.models import Models, Network, Recent
+
+# A voltmeter counts as live from half the nominal voltage.
+_LIVE = 0.5
+_SOURCES = ("gen", "sgen", "storage")
 
 
 class Candidates:
@@ -136,3 +141,115 @@ class Candidates:
 def _shared(penalty: float, elements: int) -> float:
     """The penalty of one among so many elements, which is Bonferroni's correction."""
     return penalty + 2 * float(np.log(max(elements, 1)))
+
+
+def is_switching(grid: Grid, change: Change, value: float) -> bool:
+    """Whether it opens (0) or closes (1) a branch or a switch."""
+    (kind, row, new), targets = change, grid.switchgear.targets
+    is_status = kind == Kind.POSITION and targets.tap[row] == targets.appliance[row] == NONE
+    return bool(is_status and new == value)
+
+
+def in_series(opened: Candidates, opening: Change) -> list[Change]:
+    """In a network after an opening, those of the one branch that is left at either of its ends."""
+    branch = opened.grid.switchgear.targets.branch[opening.place]
+    whole = np.flatnonzero(opened.is_branch & ~opened.is_switch & (opened.direction < 0))
+    conducts = opened.topology.branches.closed[opened.targets.branch[whole]].sum(axis=1) > 1
+    whole, ends = whole[conducts], opened.equipment.branches.points[branch, :2]
+    nodes = opened.topology.node[ends] if branch != NONE else ends[:0]
+    beside = [whole[(opened.nodes_of(whole) == node).any(axis=1)] for node in nodes[nodes != DEAD]]
+    return [opened.change(moves[0]) for moves in beside if len(moves) == 1]
+
+
+def switches_of(candidates: Candidates, proposal: Proposal) -> list[Proposal]:
+    """A branch that opens may hang from one end, which differs only by its charging.
+
+    Its own switches can do that, and so can the couplers that lead to it and to nothing else.
+    """
+    row, targets = proposal.changes[0].place, candidates.grid.switchgear.targets
+    if not is_switching(candidates.grid, proposal.changes[0], 0) or targets.branch[row] == NONE:
+        return []
+    opens, topology = candidates.is_switch & (candidates.direction < 0), candidates.topology
+    chosen = opens & (candidates.targets.branch == targets.branch[row])
+    degree = np.bincount(topology.links[topology.joined].ravel(), minlength=len(topology.node))
+    is_bay = np.r_[candidates.grid.buses["passive"], np.zeros(len(degree), bool)][: len(degree)]
+    couplers = np.flatnonzero(opens & candidates.is_coupler)
+    sides = topology.links[candidates.targets.switch[couplers]]
+    reached = candidates.equipment.branches.points[targets.branch[row]]
+    while True:
+        leads = np.isin(sides, reached[(is_bay & (degree == 2))[reached]]).any(axis=1)
+        if chosen[couplers[leads]].all():
+            break
+        chosen[couplers[leads]], reached = True, np.union1d(reached, sides[leads])
+    return [
+        Proposal((candidates.change(int(move)),), proposal.reduction, candidates.penalty[move])
+        for move in np.flatnonzero(chosen)
+    ]
+
+
+class Islands:
+    """Those of a grid, live or dead. Each has a reference `bus`, at its strongest source."""
+
+    def __init__(self, grid: Grid) -> None:
+        equipment, topology = grid.switchgear.equipment, grid.switchgear.topology_at(grid.positions)
+        appliances, held = equipment.appliances, grid.switchgear.references
+        self._section = graphs.components(len(topology.node), topology.links[topology.joined])
+        point, role, power = (appliances[key].to_numpy() for key in ("point", "role", "power"))
+        is_source = appliances["element_type"].isin(_SOURCES).to_numpy() & topology.in_service
+        is_source &= (topology.node[point] == DEAD) & equipment.points.in_service[point]
+        strongest = np.lexsort((-np.abs(power), -role))
+        sources = point[strongest[is_source[strongest]]]
+        sources = sources[np.unique(self._section[sources], return_index=True)[1]]
+        self.bus = np.r_[held[topology.role[held] == Role.SLACK], sources]
+        self.is_live = topology.node[self.bus] != DEAD
+        # A generator that regulates may well carry on, but protection should stop any other.
+        regulates = topology.role[self.bus] != Role.LOAD
+        self._penalty = np.where(regulates, OUTLIER_COST - TIE, FAULT_COST)
+
+    def contradicted(
+        self, metering: Metering, values: Float[np.ndarray, "frames meters"]
+    ) -> Float[np.ndarray, "frames islands"]:
+        """By how many more of its voltmeters each island is contradicted than confirmed."""
+        voltmeters = np.flatnonzero(metering.is_voltmeter)
+        inside = self._section[metering.bus[voltmeters], None] == self._section[self.bus]
+        votes = np.nan_to_num(np.sign(values[:, voltmeters] - _LIVE)) @ inside
+        return np.where(self.is_live, -votes, votes)
+
+    def changes(self, which: Bool[np.ndarray, " islands"]) -> list[Change]:
+        pairs = zip(self.bus[which].tolist(), self.is_live[which], strict=True)
+        return [Change(Kind.ISLAND, bus, float(not is_live)) for bus, is_live in pairs]
+
+    def proposals(self, metering: Metering, frame: Float[np.ndarray, "1 meters"]) -> list[Proposal]:
+        """One for each island that is contradicted, with a spike's cost for each such meter."""
+        votes = self.contradicted(metering, frame)[0]
+        figures = zip(OUTLIER_COST * votes[votes > 0], self._penalty[votes > 0], strict=True)
+        changes = self.changes(votes > 0)
+        return [Proposal((change,), *each) for change, each in zip(changes, figures, strict=True)]
+
+
+class Networks:
+    def __init__(self, grid: Grid, models: Models) -> None:
+        self._grid, self._models, self._corrected = grid, models, Recent(models.most_kept)
+
+    def at(self, told: np.ndarray, found: Found) -> Network:
+        branches = len(self._grid.switchgear.equipment.branches.points)
+        values = {
+            Kind.POSITION: told.copy(),
+            Kind.IMPEDANCE: np.ones(branches),
+            Kind.CHARGING: np.ones(branches),
+            Kind.LOAD: np.zeros(len(self._grid.buses)),
+            Kind.ISLAND: np.zeros(len(self._grid.buses)),
+        }
+        for (kind, place), value in found.items():
+            values[kind][place] = value
+        positions, series, charging, occupied, holds = values.values()
+        if all(kind == Kind.POSITION for kind, _ in found):
+            return self._models.network_at(positions)
+
+        def corrected() -> Network:
+            switchgear = self._grid.switchgear.with_lines_scaled(series, charging)
+            if holds.any():
+                switchgear = switchgear.with_references(np.flatnonzero(holds))
+            return Network(switchgear.grid_at(positions), occupied > 0)
+
+        return self._corrected.made(np.concatenate([*values.values()]).tobytes(), corrected)

@@ -1,14 +1,86 @@
-"""What was found, as a table and in words."""
+"""What can turn out to be different from what the network and the told positions say."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jdse.errors import Element, Finding, Phrase, mentioned
-from jdse.estimation.switching.changes import Change, Event, Kind
 from jdse.grid.network import Grid
 from jdse.grid.recording import meters_in
+
+
+class Kind(StrEnum):
+    """A change's `place` is a row of the switchgear's table, a branch twice, or a bus twice."""
+
+    POSITION = "position"
+    IMPEDANCE = "impedance"
+    CHARGING = "charging"
+    LOAD = "load"
+    ISLAND = "island"
+
+    @property
+    def is_correction(self) -> bool:
+        """Whether the network was always so, as opposed to something having happened."""
+        return self not in (Kind.POSITION, Kind.ISLAND)
+
+
+class Change(NamedTuple):
+    """`value` is a position, a factor, or 1 for a bus that draws power or holds an island."""
+
+    kind: Kind
+    place: int
+    value: float
+
+
+class Proposal(NamedTuple):
+    """Changes made together, with the reduction of χ² that one frame is expected to give."""
+
+    changes: tuple[Change, ...]
+    reduction: float
+    penalty: float
+
+    def then(self, other: "Proposal") -> "Proposal":
+        changes = self.changes + other.changes
+        return Proposal(changes, self.reduction + other.reduction, self.penalty + other.penalty)
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change from the value `before`, which began in `frame`, at `time`.
+
+    `explains` are the meters whose readings were outliers without it.
+    """
+
+    kind: Kind
+    place: int
+    value: float
+    before: float
+    frame: int
+    time: Any = field(compare=False)
+    evidence: float = field(default=0.0, compare=False)
+    alternatives: str = field(default="", compare=False)
+    explains: tuple[int, ...] = field(default=(), compare=False)
+
+    @property
+    def key(self) -> tuple[Kind, int]:
+        return self.kind, self.place
+
+
+Found = dict[tuple[Kind, int], float]
+"""The values that were found, where they differ from those that were told or saved."""
+
+
+def stated(told: np.ndarray, kind: Kind, place: int) -> float:
+    """The value that holds unless another is found."""
+    return float(told[place] if kind == Kind.POSITION else kind in (Kind.IMPEDANCE, Kind.CHARGING))
+
+
+def differing(found: Found, told: np.ndarray) -> Found:
+    return {key: value for key, value in found.items() if value != stated(told, *key)}
 
 
 def event_table(grid: Grid, events: Sequence[Event], times: np.ndarray) -> pd.DataFrame:

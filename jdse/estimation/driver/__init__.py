@@ -1,1 +1,0 @@
-"""Following a recording with any filter, for `estimate` and `Stream` alike."""

@@ -1,1 +1,0 @@
-"""Multiple-hypothesis testing: a filter for each explanation, compared by likelihood."""

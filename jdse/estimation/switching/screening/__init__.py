@@ -1,1 +1,0 @@
-"""Ranking candidate changes by the reduction of χ² that a linear model predicts for each."""
