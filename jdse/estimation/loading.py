@@ -7,9 +7,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jdse.errors import InputError, warn
-from jdse.estimation.stored_grid import load_stored_grid
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
+from jdse.gridmodel.stored_grid import load_stored_grid
 from jdse.io.networks import NetworkSource, embedded_measurements
 from jdse.io.readings import ReadOptions, load_recording
 from jdse.io.tables import TableSource

@@ -5,10 +5,10 @@ from typing import Any
 
 from jdse import limits
 from jdse.errors import InputError, unknown, warn
-from jdse.estimation.stored_grid import load_stored_grid
 from jdse.filters.plugins.loading import PluginFiles
 from jdse.filters.registry import FILTERS, entry
 from jdse.grid.dense.state import state_size
+from jdse.gridmodel.stored_grid import load_stored_grid
 from jdse.io.filter_choice import Choice, choose, warn_of_unused_keys, with_forecast
 from jdse.io.networks import NetworkSource
 from jdse.io.params import ParamsSource

@@ -7,7 +7,7 @@ import pytest
 
 from jdse import InputError, JdseWarning
 from jdse.errors import warn
-from jdse.estimation import stored_grid
+from jdse.gridmodel import stored_grid
 from jdse.runtime.results import stored_result
 from tests.released.jobs import RELEASED
 
