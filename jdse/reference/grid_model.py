@@ -1,4 +1,4 @@
-"""The default filter's model of `docs/sparse-filter.md`, with dense matrices and known variances.
+"""The model of `docs/mathematics/sparse-filter.md`, with dense matrices and known variances.
 
 `exact` is an iterated Kalman filter of the inputs u, the parameters θ and the offsets b together.
 It is linear in θ.

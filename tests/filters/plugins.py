@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-_PAGE = (Path(__file__).parents[2] / "docs" / "own-filter.md").read_text()
+_PAGE = (Path(__file__).parents[2] / "docs/tutorials/own-filter.md").read_text()
 MANUALS = re.findall(r"```python\n(.*?)```", _PAGE, re.DOTALL)[0]
 
 HOLD = """

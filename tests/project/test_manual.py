@@ -44,5 +44,5 @@ def test_a_notebook_runs_at_its_small_size(path, tmp_path, monkeypatch):
 
 
 def test_the_tables_of_filters_and_settings_are_the_registrys():
-    page = (ROOT / "docs" / "filters.md").read_text()
-    assert with_tables(page) == page, "run python -m jdse.filters.manual docs/filters.md"
+    page = (ROOT / "docs/reference/filters.md").read_text()
+    assert with_tables(page) == page, "run python -m jdse.filters.manual on it"

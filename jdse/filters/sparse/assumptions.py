@@ -1,6 +1,6 @@
 """The parameters of the default filter's model, and the tolerances of its solution.
 
-`docs/sparse-filter.md` states the model, and gives the meaning of each. Those that depend on the
+`docs/reference/constants.md` gives the meaning of each. Those that depend on the
 kind of a node or of a branch are in `grid/inputs.py` and `grid/parameters.py`.
 """
 

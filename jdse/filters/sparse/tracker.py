@@ -1,4 +1,4 @@
-"""`sparse-ckmmc`: a robust filter of the model that `docs/sparse-filter.md` states.
+"""`sparse-ckmmc`: a robust filter of the model that `docs/mathematics/sparse-filter.md` states.
 
     u = u' + F f + w        the inputs u = g(x, θ) walk at random, and now and then jump
     z = h(x, θ) + b + v     readings have errors b that last, and noise v with outliers
