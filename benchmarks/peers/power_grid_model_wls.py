@@ -13,7 +13,7 @@ from power_grid_model import MeasuredTerminalType, PowerGridModel, initialize_ar
 
 from benchmarks.timing import Contender, Lap, timed
 from jdse.grid.recording import METER_COLUMNS
-from jdse.io.networks.pandapower.flows import SIGNS
+from jdse.io.example.operation import SIGNS
 from jdse.io.networks.pandapower.library import Net, quietly
 
 _VOLTAGE, _POWER = "sym_voltage_sensor", "sym_power_sensor"

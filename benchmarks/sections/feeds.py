@@ -14,7 +14,7 @@ from benchmarks.recorded import kept
 from benchmarks.report import table
 from jdse.grid.recording import METER_COLUMNS
 from jdse.io.example import make_day
-from jdse.io.example.faults import MeterFault
+from jdse.io.example.metering import MeterFault
 from jdse.io.networks.pandapower.library import named_net
 
 _ABOUT = """\

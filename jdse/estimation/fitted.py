@@ -12,10 +12,9 @@ from jdse.estimation.feeds.report import Failure, Feed
 from jdse.estimation.topology.changes import Event
 from jdse.filters.sparse.outcome import Sources
 from jdse.grid.channels import Channels
-from jdse.grid.network import DEAD, Grid
+from jdse.grid.network import DEAD, Grid, Switchgear
 from jdse.grid.parameters import Dependence
 from jdse.grid.recording import Recording
-from jdse.grid.switchgear import Switchgear
 
 FLAG_SIGMAS = 4.5
 

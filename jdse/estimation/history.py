@@ -12,7 +12,7 @@ from jdse.estimation.fitted import Fitted
 from jdse.estimation.result import logged
 from jdse.grid.network import Grid
 from jdse.grid.recording import METER_COLUMNS, Recording, position_table
-from jdse.io.readings.meters.places import Places
+from jdse.io.readings.places import PlaceFinder
 from jdse.io.stream_file import plain_time, time_from
 
 _PLACE = ["measurement_type", "element_type", "row"]
@@ -141,7 +141,7 @@ def _merged(known: pd.DataFrame, given: pd.DataFrame) -> tuple[pd.DataFrame, np.
 
 def _placed(meters: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     """Saved meters, at the rows that their labels have in this grid."""
-    places = Places(grid)
+    places = PlaceFinder(grid)
     labels = _keys(meters, METER_COLUMNS[1:])
     rows = [places.find(kind, str(element), str(side), ".").row for kind, element, side in labels]
     units = {} if "unit" in meters else {"unit": "", "unit_scale": meters["scale"]}

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jdse.grid.channels.sites import NONE, wiring_of
+from jdse.grid.channels.wiring import NONE, wiring_of
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.outages import NO_VOLTAGE
 from jdse.grid.recording import ANGLES, Recording

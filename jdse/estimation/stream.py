@@ -30,8 +30,8 @@ from jdse.io.params import ParamsSource
 from jdse.io.priors import read_priors
 from jdse.io.readings import ReadOptions, load_recording, read_tags, with_every
 from jdse.io.readings.columns import KEYWORDS
-from jdse.io.readings.meters.tags import read_side_table
-from jdse.io.readings.times.daylight import nearest_pass
+from jdse.io.readings.meters import read_side_table
+from jdse.io.readings.times import nearest_pass
 from jdse.io.solved import kept_source
 from jdse.io.stream_file import SavedStream, load_stream, plain_table, save_stream, table_from
 from jdse.io.tables import Table, TableSource, read_table

@@ -20,8 +20,8 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy import sparse
 
 from jdse.grid.network import DEAD, Grid
-from jdse.grid.switchgear.assembly import end_rows
 from jdse.grid.switchgear.equipment import NONE, Equipment
+from jdse.grid.switchgear.topology import end_rows
 
 R_STD, X_STD, C_STD, Z_STD, RATIO_STD = 0.1, 0.05, 0.1, 0.01, 0.001
 

@@ -24,7 +24,7 @@ from jdse.grid.observability import Observability
 from jdse.grid.phasors import Effects, Part, Phasors, Terms
 from jdse.grid.recording import Recording
 from jdse.grid.sites import Layout, effects_on, lay_out
-from jdse.grid.switchgear.positions import SWITCHED_APPLIANCES
+from jdse.grid.switchgear.equipment import SWITCHED_APPLIANCES
 from jdse.gridmodel.capacity import (
     Capacity,
     ParameterRoom,

@@ -11,8 +11,7 @@ import pandas as pd
 
 from jdse.errors import InputError
 from jdse.io.output import is_stream, open_stream
-from jdse.io.tables.rows import split_line
-from jdse.io.tables.write import delimited_header, delimited_rows, delimiter_of
+from jdse.io.tables.delimited import delimited_header, delimited_rows, delimiter_of, split_line
 
 
 def check_growing(path: str) -> None:

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jdse.errors import InputError, listed
-from jdse.io.tables.write import write_table
+from jdse.io.tables.files import write_table
 
 __all__ = ["check_outputs", "staged", "write_json", "write_net", "write_table"]
 

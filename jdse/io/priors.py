@@ -6,8 +6,8 @@ from jdse.errors import InputError, listed, unknown
 from jdse.grid.network import Grid
 from jdse.grid.parameters import NAMES, Stated, quantities
 from jdse.io.readings import columns
-from jdse.io.readings.meters.elements import Elements
-from jdse.io.readings.meters.tags import read_side_table
+from jdse.io.readings.meters import read_side_table
+from jdse.io.readings.places import Elements
 from jdse.io.tables import ReadOptions, Table, TableSource
 from jdse.io.tables.cells import is_empty, keyword, quoted, text_of
 
@@ -31,7 +31,7 @@ def read_priors(source: TableSource | None, grid: Grid, options: ReadOptions) ->
     one = np.ones((1, 1))
     percent = table.numbers([places["std_percent"] or 0], one, one == 0)[:, 0]
     texts = (_texts(table, places[name]) for name in _COLUMNS[:3])
-    reader = _Reader(grid, table.decimal)
+    reader = _PriorReader(grid, table.decimal)
     rows: dict[tuple[object, ...], tuple[int, Stated]] = {}
     for row, (kind, element, parameter, std) in enumerate(zip(*texts, percent, strict=True)):
         if not (kind or element or parameter) and np.isnan(std):
@@ -53,7 +53,7 @@ def _texts(table: Table, column: int | None) -> list[str]:
     return ["" if is_empty(text_of(cells[code])) else text_of(cells[code]) for code in codes]
 
 
-class _Reader:
+class _PriorReader:
     def __init__(self, grid: Grid, decimal: str | None) -> None:
         equipment = grid.switchgear.equipment
         self._ends, self._quantity, self._decimal = equipment.ends, quantities(equipment), decimal

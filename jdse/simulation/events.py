@@ -10,7 +10,7 @@ from jdse.errors import InputError
 from jdse.grid.dense.state import free_nodes, state_size
 from jdse.grid.meters import Meters
 from jdse.grid.network import DEAD, Grid, Role
-from jdse.grid.switchgear.power_flow import power_flow
+from jdse.grid.power_flow import power_flow
 from jdse.io.scenario import Attack, LoadChange, Scenario
 from jdse.simulation.metering import selected_ports
 

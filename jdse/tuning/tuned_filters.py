@@ -14,7 +14,7 @@ from jdse.filters.registry import entry
 from jdse.filters.settings import Settings, has_effect
 from jdse.io.filter_choice import Choice
 from jdse.io.networks import NetworkSource
-from jdse.io.networks.builtin.stored import BUILT_IN
+from jdse.io.networks.builtin import BUILT_IN
 from jdse.io.params import FORMAT
 from jdse.io.scenario import PAPER_SCENARIOS, Scenario, ScenarioSource
 from jdse.runtime.progress import Progress

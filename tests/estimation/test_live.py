@@ -14,7 +14,7 @@ from jdse.estimation.live.framing import Framer
 from jdse.estimation.stream import Stream
 from jdse.estimation.timeline import Timeline
 from jdse.io.readings import ReadOptions
-from jdse.io.readings.feed import Feed
+from jdse.io.readings.feed import TableFeed
 from tests.estimation.tools import METER, STATE, frame_of, tags_of
 
 LIVE = ("estimate", "network.json", "feed.csv", "--live", "-o", "states.csv")
@@ -114,7 +114,7 @@ def framed(file, wait=5, **options):
     """The rows' times in each frame, with a timeline that moves as a stream's does."""
     stream, feed = (
         SimpleNamespace(timeline=Timeline()),
-        Feed(file, "", None, ReadOptions(**options)),
+        TableFeed(file, "", None, ReadOptions(**options)),
     )
     for rows in Framer(feed, lambda: stream.timeline, wait):
         if stream.timeline.goes_back(rows[0].seconds):

@@ -16,10 +16,9 @@ from scipy import sparse
 from jdse.errors import mentioned
 from jdse.grid.channels import Channels, channels
 from jdse.grid.jacobian import differentials
-from jdse.grid.network import Grid
+from jdse.grid.network import Grid, Switchgear
 from jdse.grid.observability import nearest_fit
 from jdse.grid.recording import Recording, meters_in
-from jdse.grid.switchgear import Switchgear
 
 # Below this difference in χ², noise puts the wrong meter first in over one case of fifteen.
 _TIE, _LEAST_SQUARED_CORRELATION = 9.0, 0.8

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jdse.estimation.feeds.records import Symptom
 from jdse.estimation.feeds.steps import SIGMAS, Mask, Step
 from jdse.estimation.metering import Metering
-from jdse.grid.channels.sites import wiring_of
+from jdse.grid.channels.wiring import wiring_of
 from jdse.grid.inputs import POWER_STD
 from jdse.grid.network import Grid, Role
 from jdse.grid.switchgear import graphs

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jdse.errors import listed
-from jdse.io.tables.day_numbers import DAY, compact_stamps
+from jdse.io.tables.dates import DAY, compact_stamps
 
 _TIME_OF_DAY = re.compile(r"(.*?)(\d{1,2}:\d\d)((?::\d\d(?:[.,]\d+)?)?)(.*)", re.DOTALL)
 _HOUR = 3_600

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from jdse.errors import InputError, listed, warn
 from jdse.estimation.loading import RECENT_INTERVALS
 from jdse.estimation.timeline import FAR, JUMP, Timeline
-from jdse.io.readings.feed import Feed, Row
+from jdse.io.readings.feed import Row, TableFeed
 
 # Rows that are written together arrive within this many seconds of each other.
 _PAUSE = 0.25
@@ -23,7 +23,7 @@ class Framer:
     A frame that would jump ahead, or undo a jump, waits for the next one to bear it out.
     """
 
-    def __init__(self, feed: Feed, timeline: Callable[[], Timeline], wait: float) -> None:
+    def __init__(self, feed: TableFeed, timeline: Callable[[], Timeline], wait: float) -> None:
         self._feed, self._timeline, self._wait = feed, timeline, wait
         self._waiting: dict[float, list[Row]] = {}
         self._recent: deque[float] = deque(maxlen=_ROWS_TO_END)

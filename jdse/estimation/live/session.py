@@ -21,7 +21,7 @@ from jdse.grid.recording import Recording
 from jdse.io.filter_choice import choose_for_recording, with_forecast
 from jdse.io.growing import GrowingTable, check_growing
 from jdse.io.output import is_stream, staged, write_net, write_table
-from jdse.io.readings.feed import Feed, Row, RowError
+from jdse.io.readings.feed import Row, RowError, TableFeed
 from jdse.runtime.plugins import load_plugins
 
 # These cover every frame so far, so they are replaced. The other tables grow.
@@ -63,7 +63,7 @@ class Session:
         """Until the feed ends. A silence of `wait` seconds ends a frame."""
         stream = self._stream
         with ExitStack() as cleanup, self._warnings_said():
-            feed = Feed(file, source, stream._tags, stream._options)
+            feed = TableFeed(file, source, stream._tags, stream._options)
             with warnings.catch_warnings(action="ignore"):
                 stream._read(feed.table([]))  # No row can make up for a wrong header.
             sizes = stream._notes.get("sizes", {}) if stream._history.frames else None
@@ -87,7 +87,7 @@ class Session:
             if result:
                 self._replace(result, self._summaries)
 
-    def _estimate(self, feed: Feed, rows: list[Row]) -> Estimate | None:
+    def _estimate(self, feed: TableFeed, rows: list[Row]) -> Estimate | None:
         """Also says what is new. There is none for positions alone, or for a frame that fails."""
         result = None
         with _kept() as said:
@@ -112,7 +112,7 @@ class Session:
             self._say(each, None if each in said else frame.times[0])
         return result
 
-    def _sound_part(self, feed: Feed, rows: list[Row], said: list[Finding]) -> Recording:
+    def _sound_part(self, feed: TableFeed, rows: list[Row], said: list[Finding]) -> Recording:
         """What the rows say, without those that cannot be read."""
         rows, seconds, searches = list(rows), rows[0].seconds, 0
 

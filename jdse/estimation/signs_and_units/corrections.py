@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jdse.grid.channels.sites import wiring_of
+from jdse.grid.channels.wiring import wiring_of
 from jdse.grid.network import Grid
 from jdse.grid.recording import APPLIANCE_TYPES, direction
 

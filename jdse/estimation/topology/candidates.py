@@ -11,9 +11,9 @@ from jdse.estimation.topology.changes import Change, Found, Kind, Proposal
 from jdse.filters.sparse.assumptions import DEVICE_COST, FAULT_COST, OUTLIER_COST, TIE
 from jdse.grid.network import DEAD, Grid, Role
 from jdse.grid.switchgear import graphs
-from jdse.grid.switchgear.assembly import Entries, branch_entries
 from jdse.grid.switchgear.branches import connect_moved
 from jdse.grid.switchgear.equipment import NONE
+from jdse.grid.switchgear.topology import AdmittanceTerms, branch_entries
 from jdse.gridmodel.models import Models, Network, Recent
 
 # A voltmeter counts as live from half the nominal voltage.
@@ -111,7 +111,7 @@ class Candidates:
     def ports(self) -> int:
         return self.grid.nodes + len(self.grid.ends)
 
-    def at_ports(self, entries: Entries) -> tuple[np.ndarray, ...]:
+    def at_ports(self, entries: AdmittanceTerms) -> tuple[np.ndarray, ...]:
         """Each entry's source, port, node and value: at its node's port, and again at its end's."""
         at_end = np.flatnonzero(entries.end != NONE)
         twice = np.r_[np.arange(len(entries.end)), at_end]

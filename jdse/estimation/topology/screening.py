@@ -27,7 +27,7 @@ from jdse.grid.network import DEAD
 from jdse.grid.parameters import X_STD
 from jdse.grid.recording import Recording, whole_turns
 from jdse.grid.switchgear import graphs
-from jdse.grid.switchgear.assembly import branch_entries
+from jdse.grid.switchgear.topology import branch_entries
 
 CLOSE_BY = 2
 SCREENED_ROWS = 150_000

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Complex, Float, Int
 
-from jdse.grid.switchgear.equipment import NONE, STRIDES, Equipment
-from jdse.grid.switchgear.positions import WHOLE, Targets, steps_between
+from jdse.grid.switchgear.equipment import NONE, STRIDES, WHOLE, Equipment, Targets, steps_between
 
 STAR = 3
 

@@ -7,13 +7,10 @@ import pandas as pd
 from jaxtyping import Bool, Complex, Float, Int
 from scipy import sparse
 
-from jdse.grid.network import DEAD, Role
 from jdse.grid.switchgear import graphs
-from jdse.grid.switchgear.assembly import Entries, branch_entries, shunt_entries
 from jdse.grid.switchgear.branches import connect_moved
-from jdse.grid.switchgear.equipment import NONE, Equipment
-from jdse.grid.switchgear.positions import Targets, shunt_admittance
-from jdse.grid.switchgear.topology import Topology
+from jdse.grid.switchgear.equipment import DEAD, NONE, Equipment, Role, Targets, shunt_admittance
+from jdse.grid.switchgear.topology import AdmittanceTerms, Topology, branch_entries, shunt_entries
 
 
 class Moves(NamedTuple):
@@ -41,7 +38,7 @@ class _Outcome(NamedTuple):
 
     keeps_nodes: np.ndarray
     points: np.ndarray
-    entries: Entries
+    entries: AdmittanceTerms
 
 
 def single_moves(

@@ -1,15 +1,27 @@
-"""Topology processing: which points share a node at given positions, and which have a supply."""
+"""Topology processing: from the positions of the switchgear to nodes and admittance matrices.
+
+Buses that closed switches join make one node, and a node is live if some path of closed switches
+and branches leads to a slack (Monticelli, State Estimation in Electric Power Systems, 1999).
+Each branch and shunt then adds its terms to I = Y V.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Int
+from scipy import sparse
 
-from jdse.grid.network import DEAD, Role
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.branches import Connections, Settings, connect, settings_at
-from jdse.grid.switchgear.equipment import NONE, Equipment
-from jdse.grid.switchgear.positions import Targets, shunt_admittance, statuses
+from jdse.grid.switchgear.equipment import (
+    DEAD,
+    NONE,
+    Equipment,
+    Role,
+    Targets,
+    shunt_admittance,
+    statuses,
+)
 
 PAIRS = np.array([[0, 1], [0, 2], [1, 2]])
 PLAUSIBLE_PU = (0.8, 1.2)
@@ -102,3 +114,73 @@ def point_voltages(
         filled = graphs.propagate(np.where(slack & np.isnan(filled), 1, filled), links, gain)
     plausible = np.clip(np.abs(filled), *PLAUSIBLE_PU) * np.exp(1j * np.angle(filled))
     return np.where(np.isnan(voltage), plausible, voltage)
+
+
+# The admittance matrices
+
+
+class AdmittanceTerms(NamedTuple):
+    """The terms of the currents that enter the network. Each is `value` times `node`'s voltage.
+
+    Attributes:
+        source: Which of the branches or appliances that were given makes the term.
+        point: Where the current enters.
+        end: The row of `Grid.ends` that it passes, or `NONE`.
+    """
+
+    source: Int[np.ndarray, " k"]
+    point: Int[np.ndarray, " k"]
+    end: Int[np.ndarray, " k"]
+    node: Int[np.ndarray, " k"]
+    value: Complex[np.ndarray, " k"]
+
+
+def end_rows(equipment: Equipment) -> Int[np.ndarray, "branches 3"]:
+    """The row of `Grid.ends` for each terminal, or `NONE`."""
+    ends, rows = equipment.ends, np.full(equipment.branches.points.shape, NONE)
+    rows[ends["branch"].to_numpy(), ends["terminal"].to_numpy()] = np.arange(len(ends))
+    return rows
+
+
+def branch_entries(
+    equipment: Equipment, node: np.ndarray, which: np.ndarray, admittance: np.ndarray
+) -> AdmittanceTerms:
+    """The terms of the branches `which`, from the admittances between their terminals."""
+    points = equipment.branches.points[which]
+    live = node[points] != DEAD
+    source, row, column = np.nonzero((admittance != 0) & live[:, :, None] & live[:, None, :])
+    end = end_rows(equipment)[which[source], row]
+    value = admittance[source, row, column]
+    return AdmittanceTerms(source, points[source, row], end, node[points[source, column]], value)
+
+
+def shunt_entries(node: np.ndarray, point: np.ndarray, admittance: np.ndarray) -> AdmittanceTerms:
+    source = np.flatnonzero((admittance != 0) & (node[point] != DEAD))
+    point = point[source]
+    return AdmittanceTerms(
+        source, point, np.full(len(source), NONE), node[point], admittance[source]
+    )
+
+
+def network_entries(equipment: Equipment, topology: Topology) -> AdmittanceTerms:
+    admittance = topology.branches.admittance
+    branches = branch_entries(equipment, topology.node, np.arange(len(admittance)), admittance)
+    point = equipment.appliances["point"].to_numpy()
+    shunts = shunt_entries(topology.node, point, topology.admittance * topology.in_service)
+    return AdmittanceTerms(*map(np.concatenate, zip(branches, shunts, strict=True)))
+
+
+def matrix(entries: AdmittanceTerms, row: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    """Adds each term to its `row`, unless the matrix has no such row."""
+    kept = (row >= 0) & (row < shape[0])
+    summed = sparse.csr_array((entries.value[kept], (row[kept], entries.node[kept])), shape)
+    summed.eliminate_zeros()
+    return summed
+
+
+def end_nodes(equipment: Equipment, topology: Topology) -> Int[np.ndarray, " ends"]:
+    node, branches = topology.node[equipment.branches.points], topology.branches
+    energised = branches.present & (branches.closed & (node != DEAD)).any(axis=1, keepdims=True)
+    # No current passes an open end, so where its bus is dead, any node gives its readings of zero.
+    node = np.where(energised, np.maximum(node, 0), DEAD)
+    return node[equipment.ends["branch"].to_numpy(), equipment.ends["terminal"].to_numpy()]

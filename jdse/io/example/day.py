@@ -1,4 +1,9 @@
-"""A day as grids really have them: errors that last, forecasts, faulty meters and switching."""
+"""Made-up recordings: a day as grids really have them, and a plain one.
+
+`make_day` has systematic errors, pseudo-measurements, faulty meters and switching. `make_recording`
+is well metered, with white noise, on a network that never changes. Each draws its random numbers in
+an order of its own, which a seed's recording depends on.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,12 +13,29 @@ import pandas as pd
 
 from jdse.errors import InputError
 from jdse.io.example import metering, operation
-from jdse.io.example.faults import MeterFault, plant
-from jdse.io.example.switching import Change, planned, positions_table
+from jdse.io.example.metering import (
+    SPIKE_SIGMAS,
+    MeterFault,
+    fully_metered,
+    long_tables,
+    plant,
+    standard_deviations,
+)
+from jdse.io.example.operation import (
+    Change,
+    frame_times,
+    load_factors,
+    planned,
+    positions_table,
+    power_flows,
+)
 from jdse.io.networks.pandapower.library import Net
 
 # A forecast that is too high now is still so some hours later.
 _FORECAST_FRAMES = 48
+
+
+BIAS_SIGMAS = 15
 
 
 class Day(NamedTuple):
@@ -116,3 +138,49 @@ def make_day(
     values = pd.DataFrame(read, exact.index, exact.columns)
     readings, bad = metering.long_tables(values, std, present, is_bad)
     return Day(readings, truth, bad, faulty, positions_table(changes, exact.index))
+
+
+class Example(NamedTuple):
+    readings: pd.DataFrame
+    truth: pd.DataFrame
+    bad_readings: pd.DataFrame
+
+
+def make_recording(
+    net: Net,
+    frames: int = 96,
+    seed: int = 0,
+    *,
+    noise: bool = True,
+    spikes: float = 0.03,
+    missing: float = 0.02,
+    bias: bool = True,
+    load_drop: bool = True,
+) -> Example:
+    """Readings every 15 minutes, the true voltages, and which readings are bad.
+
+    Every bus has V, P and Q meters, and every fourth an angle. Every branch has P and Q at its
+    first end, and every third a current. `net` is left unchanged.
+
+    Args:
+        noise: Adds Gaussian noise of each reading's `std_dev`.
+        spikes: The share of readings that are off by 8 to 40 σ.
+        missing: The share of readings that are left out.
+        bias: One flow meter reads 15 σ too high from half-time on.
+        load_drop: The largest load falls to a fifth for the middle third.
+    """
+    load_rng, meter_rng = np.random.default_rng(seed).spawn(2)
+    times = frame_times(frames)
+    exact, truth = power_flows(net, times, load_factors(net, times, load_drop, load_rng))
+    exact = exact.loc[:, fully_metered(exact)]
+    std = standard_deviations(exact)
+    normal = meter_rng.standard_normal(exact.shape)
+    size = meter_rng.uniform(*SPIKE_SIGMAS, exact.shape)
+    spike_draw, missing_draw = meter_rng.random((2, *exact.shape))
+    gross = np.copysign(size, normal) * (spike_draw < spikes)
+    flows = np.flatnonzero(exact.columns.get_level_values("side") != "")
+    if bias and len(flows):
+        gross[frames // 2 :, meter_rng.choice(flows)] = BIAS_SIGMAS
+    values = exact + std * (noise * normal + gross)
+    readings, bad = long_tables(values, std, missing_draw >= missing, gross != 0)
+    return Example(readings, truth, bad)

@@ -5,8 +5,8 @@ import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.grid.network import Grid, Role
-from jdse.grid.switchgear import Switchgear
+from jdse.grid.network import Grid, Role, Switchgear
+from jdse.grid.power_flow import solved_if_need_be
 from jdse.grid.switchgear.equipment import (
     APPLIANCES,
     BUSES,
@@ -17,7 +17,6 @@ from jdse.grid.switchgear.equipment import (
     Points,
     table_of,
 )
-from jdse.grid.switchgear.power_flow import solved_if_need_be
 
 ISOLATED = -1
 """Stands for the role of a bus that the file marks as out of service."""

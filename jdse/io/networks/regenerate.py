@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jdse.grid.network import Grid
-from jdse.grid.switchgear import Switchgear
-from jdse.io.networks.builtin.stored import BUILT_IN, write_built_in
+from jdse.grid.network import Grid, Switchgear
+from jdse.io.networks.builtin import BUILT_IN, write_built_in
 from jdse.io.networks.pandapower.grid import pandapower_grid
 from jdse.io.networks.pandapower.library import named_net
 

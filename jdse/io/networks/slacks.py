@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jdse.grid.network import Role
-from jdse.grid.switchgear import Switchgear, graphs
+from jdse.grid.network import Role, Switchgear
+from jdse.grid.power_flow import solved_if_need_be
+from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.equipment import Equipment
-from jdse.grid.switchgear.power_flow import solved_if_need_be
 
 
 def energised(equipment: Equipment, named: list[int]) -> Equipment:

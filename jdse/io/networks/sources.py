@@ -13,8 +13,8 @@ from jdse import limits
 from jdse.errors import InputError, warning_of
 from jdse.grid.network import Grid
 from jdse.io.networks import archives
-from jdse.io.networks.builtin.stored import BUILT_IN, read_built_in
-from jdse.io.networks.cdf.sections import read_cdf
+from jdse.io.networks.builtin import BUILT_IN, read_built_in
+from jdse.io.networks.cdf import read_cdf
 from jdse.io.networks.exchange.grid import exchange_grid
 from jdse.io.networks.exchange.library import is_network, read_network
 from jdse.io.networks.matpower.m_file import read_matpower_m

@@ -1,7 +1,7 @@
 """Tables of readings and positions, long or wide, matched to a grid."""
 
 from jdse.io.readings.load import load_recording
-from jdse.io.readings.meters.tags import Tags, read_tags
+from jdse.io.readings.meters import Tags, read_tags
 from jdse.io.tables import ReadOptions
 from jdse.io.tables.options import with_every
 

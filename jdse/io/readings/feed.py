@@ -15,17 +15,13 @@ import pandas as pd
 
 from jdse.errors import InputError, warn
 from jdse.io.readings import columns
-from jdse.io.readings.long import is_long
-from jdse.io.readings.meters.describe import NO_METER
-from jdse.io.readings.meters.tags import Tags
-from jdse.io.readings.times.daylight import nearest_pass
-from jdse.io.readings.times.frames import read_frames
-from jdse.io.readings.times.stamps import LOCAL
+from jdse.io.readings.entries import is_long
+from jdse.io.readings.meters import NO_METER, Tags
+from jdse.io.readings.times import LOCAL, nearest_pass, read_frames
 from jdse.io.tables import ReadOptions, Table
 from jdse.io.tables.cells import keyword
-from jdse.io.tables.header import SEARCHED_ROWS, header_names
-from jdse.io.tables.rows import split_line
-from jdse.io.tables.table import TEXT
+from jdse.io.tables.delimited import split_line
+from jdse.io.tables.table import SEARCHED_ROWS, TEXT, header_names
 
 _DELIMITERS = ",;\t|"
 _BYTES_AT_ONCE, _LONGEST_LINE, _STAMPS_KEPT = 2**16, 2**24, 256
@@ -52,7 +48,7 @@ class _Rows(Table):
         return error
 
 
-class Feed:
+class TableFeed:
     """Long, stacked or wide CSV. Making one waits for the header.
 
     Attributes:

@@ -9,10 +9,9 @@ from jdse.errors import InputError, warn, warning_of
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
 from jdse.io.readings import columns
-from jdse.io.readings.entries import Entries
-from jdse.io.readings.layout import lay_out
-from jdse.io.readings.long import is_long, read_long
-from jdse.io.readings.meters.tags import Tags, read_side_table, read_tags
+from jdse.io.readings.entries import Entries, is_long, read_long, read_tagged
+from jdse.io.readings.layout import gather, lay_out, warn_if_staggered, without_copies
+from jdse.io.readings.meters import Tags, read_side_table, read_tags
 from jdse.io.readings.positions import (
     Told,
     read_positions,
@@ -21,11 +20,7 @@ from jdse.io.readings.positions import (
     warn_if_idle,
     warn_of_repeated_hour,
 )
-from jdse.io.readings.repeats import without_copies
-from jdse.io.readings.times.frames import Frames
-from jdse.io.readings.times.gathering import gather, warn_if_staggered
-from jdse.io.readings.times.stamps import NUMBERS
-from jdse.io.readings.wide import read_tagged
+from jdse.io.readings.times import NUMBERS, Frames
 from jdse.io.tables import ReadOptions, Table, TableSource, read_table
 
 _NO_OPTIONS = ReadOptions()

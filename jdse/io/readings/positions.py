@@ -11,8 +11,7 @@ from jdse.errors import InputError, warn
 from jdse.grid.network import Grid
 from jdse.grid.recording import position_table
 from jdse.io.readings.entries import Entries
-from jdse.io.readings.times.frames import Frames
-from jdse.io.readings.times.stamps import INSTANTS, LOCAL, NUMBERS
+from jdse.io.readings.times import INSTANTS, LOCAL, NUMBERS, Frames
 from jdse.io.tables import ReadOptions, Table
 
 _WEEK = 7 * 86_400

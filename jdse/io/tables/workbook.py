@@ -2,25 +2,32 @@
 
 import io
 import re
+import tempfile
 import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
 from functools import lru_cache
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError, listed, unknown
 from jdse.io.tables.cells import PerCent
-from jdse.io.tables.header import SEARCHED_ROWS, Header, find_header, header_names
 from jdse.io.tables.options import ReadOptions
-from jdse.io.tables.table import Table
+from jdse.io.tables.table import SEARCHED_ROWS, Header, Table, find_header, header_names
 
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(<v ?/>|<v></v>)?</c>')
 _CELL_BYTES = 8
+
+
+_EXCEL_ROWS = 2**20
 
 
 def read_workbook(data: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
@@ -111,3 +118,53 @@ def _read_rows(
             rows[number] = [*row[: len(names)], *[None] * (len(names) - len(row))]
     cells = pd.DataFrame(list(rows.values()), columns=range(len(names)), dtype=object)
     return Table(source, names, cells, pd.Index(list(rows)), options.decimal)
+
+
+# Writing
+
+
+def write_workbook(table: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if len(table) >= _EXCEL_ROWS:
+        raise InputError(f"{path.name}: {len(table):,} rows overfill a sheet; use .csv or .parquet")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def as_cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        # Excel has neither infinities nor time zones.
+        zoned = isinstance(value, datetime) and value.tzinfo
+        if not (isinstance(value, str) or zoned or value in (np.inf, -np.inf)):
+            return value
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+        cell.data_type = "s"
+        return cell
+
+    with _scratch_file_closed(sheet):
+        sheet.append([as_cell(name) for name in table])
+        for row in table.itertuples(index=False, name=None):
+            sheet.append([as_cell(value) for value in row])
+        # An archive that fails on a full disk fails again, loudly, when it is collected.
+        book.save(packed := io.BytesIO())
+    path.write_bytes(packed.getbuffer())
+
+
+@contextmanager
+def _scratch_file_closed(sheet: Any) -> Iterator[None]:
+    """openpyxl keeps a sheet's rows in a temporary file, which it leaves open after a failure."""
+    try:
+        yield
+    except BaseException as error:
+        for part in (sheet._rows, sheet._writer):
+            with suppress(Exception):
+                part.close()
+        # lxml, which openpyxl uses if it is there, has errors of its own.
+        if isinstance(error, OSError) or type(error).__name__ == "SerialisationError":
+            raise InputError(
+                f"the workbook's scratch file in {tempfile.gettempdir()} cannot be written "
+                f"({getattr(error, 'strerror', error)}); make room there, or set TMPDIR"
+            ) from None
+        raise

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from jdse import limits
 from jdse.errors import InputError, JdseWarning
-from jdse.io.networks.cdf.sections import read_cdf
+from jdse.io.networks.cdf import read_cdf
 from jdse.io.networks.matpower.m_file import read_matpower_m
 from tests.io.fuzzing import fuzzing
 from tests.io.networks.cases import cdf_text, m_text

@@ -5,8 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 
-from jdse.grid.network import Role
-from jdse.grid.switchgear import Switchgear
+from jdse.grid.network import Role, Switchgear
 from jdse.grid.switchgear import equipment as parts
 
 # Buses 20 and 21 are switched together, 40 and line 1 are out of service, and 50 has no base kV.

@@ -8,7 +8,7 @@ import pytest
 
 from jdse.errors import InputError, JdseWarning
 from jdse.io.readings import ReadOptions
-from jdse.io.readings.quality import BAD_QUALITY
+from jdse.io.readings.values import BAD_QUALITY
 from tests.io.readings.samples import HEADER, LONG, METERS, WIDE, assert_same, frame
 
 

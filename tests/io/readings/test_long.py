@@ -4,7 +4,7 @@ import pytest
 
 from jdse.errors import InputError
 from jdse.io.readings import load_recording
-from jdse.io.readings.repeats import COPIES
+from jdse.io.readings.layout import COPIES
 from tests.io.readings.samples import GRID, HEADER, LONG, assert_same, frame
 
 

@@ -12,7 +12,7 @@ from jdse.grid.switchgear.equipment import BUSES, table_of
 from jdse.io.networks.exchange.library import Network, fetch, labels
 
 
-class Buses:
+class ExchangeBuses:
     """Finds the bus, as a row of `table`, at which any terminal lies.
 
     Attributes:

@@ -6,11 +6,13 @@ files. So it never sees the text: the tables are built here, and it only brings 
 
 import functools
 import json
+import re
 from typing import Any
+
+import pandas as pd
 
 from jdse.errors import InputError, listed, warn
 from jdse.io.networks.pandapower.library import Net, as_input_error, quietly
-from jdse.io.networks.pandapower.values import class_of, plain, restore_curves, table
 
 SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options")
 OPTIONAL_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -18,6 +20,10 @@ UNNEEDED_TABLES = ("controller", "group", "poly_cost", "pwl_cost")
 # What an ordinary network keeps beside its tables. All of it is left unread.
 ORDINARY_PACKAGES = {"pandapower", "pandas", "geopandas", "numpy", "networkx", "shapely", "geojson"}
 CONTAINERS = {"tuple", "set", "frozenset", "complex"}
+
+
+NUMERIC = re.compile(r"(?i)(u?int|float)(8|16|32|64)")
+UNNEEDED_COLUMNS = ("coords",)
 
 
 # A network and its own measurements are asked for one after the other.
@@ -38,7 +44,7 @@ def read_net(name: str, text: str) -> Net:
             elif key in UNNEEDED_TABLES or key.startswith(("res_", "_")):
                 continue
             elif key in known:
-                net[key] = table(f"{name}, {key}", value)
+                net[key] = saved_table(f"{name}, {key}", value)
             else:
                 _require_ordinary(name, key, value)
                 unmodelled += [key] if _lists_elements(value) else []
@@ -84,3 +90,123 @@ def _lists_elements(value: Any) -> bool:
         return False
     at_buses = any(column.endswith("bus") for column in value["dtype"])
     return at_buses and bool(json.loads(value["_object"]).get("index", True))
+
+
+# Tables, numbers and curves, rebuilt from plain data
+
+
+def class_of(value: Any) -> tuple[str, str]:
+    """The package and class that a saved Python object names; empty for plain data."""
+    if not isinstance(value, dict) or "_module" not in value:
+        return "", ""
+    return str(value["_module"]).split(".")[0], str(value.get("_class"))
+
+
+def plain(place: str, value: Any) -> Any:
+    """`value` with its saved NumPy numbers and sequences as Python's. Other objects are refused."""
+    match class_of(value):
+        case ("", _) if isinstance(value, dict):
+            return {key: plain(place, item) for key, item in value.items()}
+        case ("", _):
+            return [plain(place, item) for item in value] if isinstance(value, list) else value
+        case ("numpy", "bool" | "bool_"):
+            return value["_object"] in (True, "true")
+        case ("numpy", kind) if NUMERIC.fullmatch(kind):
+            return (float if kind.startswith("float") else int)(value["_object"])
+        case ("numpy", "array") | ("builtins", "tuple" | "set" | "frozenset"):
+            return plain(place, list(value["_object"]))
+        case package, kind:
+            problem = f"the Python object {package + '.' + kind!r} is not allowed in a network"
+            raise InputError(f"{place}: {problem}; delete it and save again")
+
+
+def saved_table(place: str, saved: Any) -> pd.DataFrame:
+    frame = _frame(saved)
+    types = saved.get("dtype", {}) if "_module" in saved else {}
+    for column in frame:
+        if column in UNNEEDED_COLUMNS:
+            frame[column] = None
+            continue
+        if column == "geo":
+            frame[column] = [_geojson(cell) for cell in frame[column]]
+            continue
+        cells = [None if pd.isna(cell) is True else plain(place, cell) for cell in frame[column]]
+        values = pd.Series(cells, frame.index, dtype=object)
+        frame[column] = _typed(values, str(types[column])) if column in types else _guessed(values)
+    return frame
+
+
+def restore_curves(name: str, net: Net, saved: Any) -> None:
+    """Rebuilds the curves by which pandapower 2 makes a transformer's impedance follow its tap."""
+    from pandapower.control import Characteristic, SplineCharacteristic
+
+    wanted: set[int] = set()
+    for transformers in (net.trafo, net.trafo3w):
+        if "tap_dependent_impedance" in transformers:
+            dependent = transformers[transformers["tap_dependent_impedance"].eq(True)]
+            numbers = dependent.filter(regex="^vk.*_characteristic$").to_numpy().ravel()
+            wanted |= {int(number) for number in numbers if pd.notna(number)}
+    curves = {}
+    for index in wanted:
+        curve = _frame(saved).loc[index, "object"]
+        state = plain(name, _nested(curve["_object"]))
+        x, y = state["x_vals"], state["y_vals"]
+        if class_of(curve) == ("pandapower", "Characteristic"):
+            curves[index] = Characteristic(net, x, y)
+        elif class_of(curve) == ("pandapower", "SplineCharacteristic"):
+            given = state.get("kwargs", state)
+            options = {key: given[key] for key in ("kind", "fill_value") if key in given}
+            if isinstance(options.get("fill_value"), list):
+                options["fill_value"] = tuple(options["fill_value"])
+            method = state.get("interpolator_kind", "interp1d")
+            curves[index] = SplineCharacteristic(net, x, y, method, **options)
+        else:
+            problem = f"characteristic {index} is of a kind that is not read"
+            raise InputError(f"{name}: {problem}; use a trafo_characteristic_table")
+    if curves:
+        net["characteristic"] = pd.DataFrame({"object": curves})
+
+
+def _geojson(cell: Any) -> str | None:
+    """Geodata stay text, whichever object a file would make of them."""
+    if isinstance(cell, dict):
+        cell = cell.get("_object", cell)
+    return json.dumps(cell) if isinstance(cell, dict) else cell if isinstance(cell, str) else None
+
+
+def _frame(saved: Any) -> pd.DataFrame:
+    content = _nested(saved["_object"]) if "_module" in saved else saved
+    if "_module" in saved and class_of(saved) != ("pandas", "DataFrame"):
+        raise ValueError("not a table")
+    if saved.get("orient") == "split":
+        if any(len(row) != len(content["columns"]) for row in content["data"]):
+            raise ValueError("rows of unequal length")
+        frame = pd.DataFrame(content["data"], content["index"], content["columns"], dtype=object)
+    else:
+        frame = pd.DataFrame(content, dtype=object)
+    return frame.set_axis([int(str(index)) for index in frame.index] or pd.Index([], dtype=int))
+
+
+def _nested(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+def _typed(values: pd.Series, dtype: str) -> pd.Series:
+    """As saved, unless that would change a value: what is wrong stays so, to be named later."""
+    if dtype.lower().startswith("float"):
+        dtype = "float64"
+    elif dtype.lower().startswith(("int", "uint")):
+        dtype = "Int64" if dtype[0].isupper() else "int64"
+    elif dtype not in ("bool", "boolean"):
+        return values
+    try:
+        typed = values.astype(dtype)
+    except (TypeError, ValueError, OverflowError):
+        return _guessed(values)
+    unchanged = typed.isna().equals(values.isna()) and (typed.dropna() == values.dropna()).all()
+    return typed if unchanged else _guessed(values)
+
+
+def _guessed(values: pd.Series) -> pd.Series:
+    numbers = len(values) > 0 and all(type(cell) in (int, float) for cell in values.dropna())
+    return pd.to_numeric(values) if numbers else values.infer_objects()

@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jdse import limits
 from jdse.errors import warn
 from jdse.grid.switchgear.equipment import NONE, STRIDES, Branches
 from jdse.io.networks.case import BASE_MVA, LEAST_IMPEDANCE_PU, LEAST_TO_STAR_PU, refuse
-from jdse.io.networks.raw.buses import Buses, identifiers
-from jdse.io.networks.raw.ladders import Ladder
+from jdse.io.networks.raw.buses import RawBuses, identifiers
 from jdse.io.networks.raw.records import Case
+
+# Half a unit in the fourth digit, which is the fewest that programs write.
+_ROUNDING = 5e-4
+
 
 Part = dict[str, Any]
 
@@ -29,6 +33,36 @@ _MOST_TAPS, _MOST_TAPS_IN_ALL = 9999, 10**7
 _WINDING_OUT = {4: 0, 2: 1, 3: 2}
 
 
+class Ladder(NamedTuple):
+    """A value between two steps stands at a fractional position, and moves no step's number.
+
+    Attributes:
+        values: Of the steps from `lowest` to `highest`, with the saved one at `entry`.
+    """
+
+    values: Float[np.ndarray, " steps"]
+    entry: int
+    saved: float
+    lowest: int
+    highest: int
+
+    @classmethod
+    def of(cls, steps: np.ndarray, saved: float, lowest: int = 0) -> "Ladder":
+        """For steps that rise or fall. A value beyond them all stands half a step outside."""
+        highest, nearest = lowest + len(steps) - 1, int(np.abs(steps - saved).argmin())
+        if abs(steps[nearest] - saved) <= _ROUNDING * max(abs(saved), 1):
+            values = np.r_[steps[:nearest], saved, steps[nearest + 1 :]]
+            return cls(values, nearest, lowest + nearest, lowest, highest)
+        sign = -1 if steps[-1] < steps[0] else 1
+        place = np.interp(sign * saved, sign * steps, np.arange(len(steps)), -0.5, len(steps) - 0.5)
+        entry = int(np.ceil(place))
+        return cls(np.insert(steps, entry, saved), entry, lowest + float(place), lowest, highest)
+
+    @property
+    def range(self) -> dict[str, float]:
+        return {"saved": self.saved, "lowest": self.lowest, "highest": self.highest}
+
+
 class _Winding(NamedTuple):
     """At each step of its ladder: its complex ratio, and the factor on its impedance."""
 
@@ -38,10 +72,10 @@ class _Winding(NamedTuple):
     is_off_nominal: bool
 
 
-class BranchReader:
+class RawBranches:
     """Gathers the branches, with the parts of `Equipment.ends`, `switches` and `taps` they make."""
 
-    def __init__(self, name: str, case: Case, buses: Buses) -> None:
+    def __init__(self, name: str, case: Case, buses: RawBuses) -> None:
         self._name, self._buses, self._own_base = name, buses, case["caseid"]["sbase"].item()
         points = case["impcor"][case["impcor"][["refact", "imfact"]].any(axis=1)]
         self._corrections = dict(list(points.sort_values("tap").groupby("itable")))

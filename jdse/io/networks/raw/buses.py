@@ -16,7 +16,7 @@ from jdse.io.networks.raw.records import Case
 GENERATOR, SWING, ISOLATED = 2, 3, 4
 
 
-class Buses:
+class RawBuses:
     """Finds the row of `table` at which any terminal lies. Each node of a substation has one.
 
     Attributes:

@@ -90,7 +90,9 @@ _OLD_BUS_FIELDS, _LONGEST_LINE = 11, 2000
 
 
 def read_case(name: str, text: str) -> Case:
-    records = _json_records(name, text) if text.lstrip()[:1] == "{" else _Reader(name, text).read()
+    records = (
+        _json_records(name, text) if text.lstrip()[:1] == "{" else _RecordReader(name, text).read()
+    )
     return {section: _table(name, section, records[section]) for section in FIELDS}
 
 
@@ -140,7 +142,7 @@ def _layouts(version: int) -> dict[str, list[str]]:
     return {section: layouts[section] for section in order}
 
 
-class _Reader:
+class _RecordReader:
     """Nothing but their order tells the sections apart. Each ends with a record that is 0."""
 
     def __init__(self, name: str, text: str) -> None:

@@ -1,17 +1,30 @@
-"""A pandapower network made from the equipment of any other format."""
+"""A pandapower network at a grid's positions and with its estimated parameters, but no power yet.
 
-from typing import Any
+The user's own net is copied and edited. For any other format, one is built from the equipment. Both
+start from every branch as two-ports: closed, at its taps and corrected.
+"""
+
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool, Complex, Float, Int
 
 from jdse.grid.network import Grid, Role
-from jdse.grid.switchgear.equipment import NONE
-from jdse.grid.switchgear.positions import WHOLE
-from jdse.io.networks.pandapower.library import Net
-from jdse.io.solved.dispatch import Places
-from jdse.io.solved.two_ports import TwoPorts, impedance_columns
+from jdse.grid.parameters import quantities
+from jdse.grid.switchgear.equipment import NONE, WHOLE, Equipment
+from jdse.io.networks.pandapower.library import SIDES, Net, flags, numbers
+from jdse.io.networks.pandapower.power_flow import separate_tap_tables, sorted_options
+
+_THROUGH = np.array([[-1, 1], [1, -1]])
+# With a larger admittance, in p.u., rounding alone exceeds pandapower's tolerance.
+_STIFFEST = 1e7
+
+
+# These would move a generator off its estimated power or voltage.
+_REDISPATCHING = ("enforce_q_lims", "enforce_p_lims", "distributed_slack")
+
 
 # pandapower needs a nominal voltage, and makes arrays as long as the highest index.
 _UNKNOWN_KV, _HIGHEST_INDEX = 1.0, 10**7
@@ -23,7 +36,168 @@ _NO_SHARE = 1e-12
 Columns = dict[str, Any]
 
 
-def built_net(grid: Grid, ports: TwoPorts) -> tuple[Net, Places]:
+class NetIndex(NamedTuple):
+    """Where a pandapower net has a grid's buses, and the table and index of each appliance."""
+
+    bus: pd.Index
+    table: np.ndarray
+    element: np.ndarray
+
+
+class TwoPorts(NamedTuple):
+    """One for each branch, or three from the terminals to the star point.
+
+    Attributes:
+        log_impedance: The correction of each branch that is a two-winding transformer.
+        log_turns: That of the turns at each terminal of each branch.
+    """
+
+    branch: Int[np.ndarray, " k"]
+    winding: Int[np.ndarray, " k"]
+    admittance: Complex[np.ndarray, "k 2 2"]
+    log_impedance: Float[np.ndarray, " branches"]
+    log_turns: Float[np.ndarray, "branches 3"]
+
+
+@np.errstate(all="ignore")  # A faulty branch is out of service.
+def two_ports(grid: Grid, parameters: Float[np.ndarray, "p 2"]) -> TwoPorts:
+    """`parameters` are those of `grid/parameters.py`."""
+    equipment = grid.switchgear.equipment
+    branches, settings = equipment.branches, grid.switchgear.topology_at(grid.positions).settings
+    first, second, charging, _ = parameters.reshape(-1, 4).T
+    form, has_star = quantities(equipment)[::2, 0], branches.points[:, 2] != NONE
+    log_impedance, log_turns = first * (form == "z"), np.zeros((len(form), 3))
+    log_turns[:, 1] = np.select([form == "z", form == "ratio"], [-second, -first])
+    log_turns[:, 2] = -second * (form == "ratio")
+
+    branch, winding = np.nonzero(branches.windings != NONE)
+    y = branches.two_ports[(branches.windings + settings.entries)[branch, winding]]
+    at_star = np.c_[log_turns[branch, winding], np.zeros(len(branch))]
+    corrected = np.where(has_star[branch, None], at_star, log_turns[branch, :2])
+    inverse = np.exp(-settings.log_turns[branch, winding] - corrected)
+    y *= inverse.conj()[:, :, None] * inverse[:, None, :]
+    y *= np.exp(-log_impedance[branch, None, None])
+    stars = has_star[branch]
+    y[stars] = _easy_stars(y[stars].reshape(-1, 3, 2, 2), branches.star_shunt[has_star])
+
+    is_line = form[branch] == "r"
+    line, through = branch[is_line], y[is_line, :1, 1:] * _THROUGH
+    impedance = 1 / through[:, 0, 0]
+    resistive = impedance.real / impedance
+    longer = np.exp(resistive * first[line] + (1 - resistive) * second[line])
+    shunts = (y[is_line] - through) * np.exp(charging[line, None, None])
+    y[is_line] = through / longer[:, None, None] + shunts
+    return TwoPorts(branch, winding, y, log_impedance, log_turns)
+
+
+def _easy_stars(
+    y: Complex[np.ndarray, "stars 3 2 2"], shunt: Complex[np.ndarray, " stars"]
+) -> Complex[np.ndarray, "3*stars 2 2"]:
+    """The same transformers, as a power flow can solve them from a flat start.
+
+    One winding often has almost no impedance. The star point is put on its side of every ratio.
+    """
+    size, star = np.abs(y[..., 0, 1]), np.arange(len(y))
+    y *= np.fmin(_STIFFEST / size, 1)[..., None, None]
+    y[star, size.argmin(axis=1), 1, 1] += shunt
+    stiffest = y[star, size.argmax(axis=1)]
+    scale = np.c_[np.ones(len(y)), np.abs(stiffest[:, 0, 0] / stiffest[:, 0, 1])]
+    return (y * (scale[:, :, None] * scale[:, None, :])[:, None]).reshape(-1, 2, 2)
+
+
+@np.errstate(all="ignore")
+def impedance_columns(y: Complex[np.ndarray, "k 2 2"]) -> dict[str, np.ndarray]:
+    """Those of pandapower's `impedance`, which can be any two-port."""
+    forward, backward = -1 / y[:, 0, 1], -1 / y[:, 1, 0]
+    near, far = y.sum(axis=2).T
+    return {
+        "rft_pu": forward.real, "xft_pu": forward.imag, "rtf_pu": backward.real,
+        "xtf_pu": backward.imag, "gf_pu": near.real, "bf_pu": near.imag, "gt_pu": far.real,
+        "bt_pu": far.imag,
+    }  # fmt: skip
+
+
+# The user's own net
+
+
+def edited_net(own: Net, saved: Equipment, grid: Grid, ports: TwoPorts) -> tuple[Net, NetIndex]:
+    """`saved` is what was read from `own`, which is left unchanged."""
+    net = copy.deepcopy(own)
+    options = sorted_options(net)[0]
+    net["user_pf_options"] = {k: v for k, v in options.items() if k not in _REDISPATCHING}
+    _move(net, grid)
+    for kind, ends in saved.ends.drop_duplicates("branch").groupby("element_type"):
+        index, branch = pd.Index(ends["element"]), ends["branch"].to_numpy()
+        y = ports.admittance[ports.winding == 0][branch]
+        if kind == "line":
+            before = saved.branches.two_ports[saved.branches.windings[branch, 0]]
+            _correct_lines(net.line, index, before, y)
+        elif kind == "impedance":
+            on_own_base = y * net.sn_mva / numbers(net[kind].loc[index], "sn_mva")[:, None, None]
+            for column, values in impedance_columns(on_own_base).items():
+                net[kind][column] = pd.Series(values, index).where(np.isfinite(values), 0)
+        else:
+            for side, log_turns in zip(SIDES[kind], ports.log_turns[branch].T, strict=False):
+                _scale(net[kind], f"vn_{side}_kv", pd.Series(np.exp(log_turns), index))
+        if kind == "trafo":
+            _correct_impedances(net, pd.Series(np.exp(ports.log_impedance[branch]), index))
+    appliances = saved.appliances
+    return net, NetIndex(saved.buses.index, *appliances[["element_type", "element"]].to_numpy().T)
+
+
+def _move(net: Net, grid: Grid) -> None:
+    table = grid.switchgear.table.assign(value=grid.positions)
+    for each in table[table["value"] != table["saved"]].itertuples():
+        if each.measurement_type == "status":
+            column = "closed" if each.element_type == "switch" else "in_service"
+            net[each.element_type].at[each.element, column] = bool(each.value)
+        else:
+            column = "tap_pos" if each.measurement_type == "tap" else "step"
+            net[each.element_type].at[each.element, column] = each.value
+
+
+@np.errstate(all="ignore")
+def _correct_lines(lines: pd.DataFrame, index: pd.Index, old: np.ndarray, new: np.ndarray) -> None:
+    (old_z, old_y), (new_z, new_y) = ((-1 / y[:, 0, 1], y[:, 0].sum(axis=1)) for y in (old, new))
+    charging = np.abs(new_y / old_y)
+    factors = {
+        "r_ohm_per_km": new_z.real / old_z.real,
+        "x_ohm_per_km": new_z.imag / old_z.imag,
+        "c_nf_per_km": charging,
+        "g_us_per_km": charging,
+    }
+    for column, factor in factors.items():
+        _scale(lines, column, pd.Series(factor, index))
+
+
+def _correct_impedances(net: Net, factor: pd.Series) -> None:
+    """Of two-winding transformers, also where a table gives them for each tap."""
+    trafos = net.trafo
+    for column in ("pfe_kw", "i0_percent"):
+        _scale(trafos, column, 1 / factor)
+    tables = [(trafos, factor)]
+    if "trafo_characteristic_table" in net:
+        separate_tap_tables(net)
+        tabulated = trafos["id_characteristic_table"][flags(trafos, "tap_dependency_table")]
+        by_number = dict(zip(tabulated, factor[tabulated.index], strict=True))
+        table = net.trafo_characteristic_table
+        tables.append((table, table["id_characteristic"].map(by_number)))
+    for table, each in tables:
+        for column in ("vk_percent", "vkr_percent"):
+            _scale(table, column, each)
+
+
+def _scale(table: pd.DataFrame, column: str, factor: pd.Series) -> None:
+    """A value that is not corrected keeps its digits."""
+    if column in table:
+        changes = np.isfinite(factor) & ~np.isclose(factor, 1, rtol=1e-9)
+        table[column] = numbers(table, column) * factor.where(changes, 1)[table.index]
+
+
+# A new net
+
+
+def built_net(grid: Grid, ports: TwoPorts) -> tuple[Net, NetIndex]:
     """With every element at the grid's positions, but no power yet."""
     import pandapower as pp
 
@@ -41,7 +215,7 @@ def built_net(grid: Grid, ports: TwoPorts) -> tuple[Net, Places]:
     inner = _more_buses(net, index[:1].repeat(len(equipment.points.role) - len(index)), "source")
     bus = np.r_[index, inner]
     _add_branches(net, grid, ports, _add_switches(net, grid, bus))
-    return net, Places(pd.Index(index), *_add_appliances(net, grid, bus))
+    return net, NetIndex(pd.Index(index), *_add_appliances(net, grid, bus))
 
 
 def _labels(elements: pd.DataFrame) -> Columns:

@@ -16,7 +16,7 @@ from jdse.grid.recording import APPLIANCE_TYPES
 NONE = -1
 
 
-class Sites(NamedTuple):
+class WiringSites(NamedTuple):
     """What a meter of power or current reads at each place. `NONE` marks what does not apply.
 
     A place has a `port` of the grid, or else it reads its `edge`, its `current`, or their sum.
@@ -36,8 +36,8 @@ class Sites(NamedTuple):
     is_appliance: Bool[np.ndarray, " places"]
     is_whole: Bool[np.ndarray, " places"]
 
-    def at(self, index: np.ndarray) -> "Sites":
-        return Sites(*(column[index] for column in self))
+    def at(self, index: np.ndarray) -> "WiringSites":
+        return WiringSites(*(column[index] for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Wiring:
     parts: Int[np.ndarray, " edges"]
     bus_node: Int[np.ndarray, " buses"]
     currents: sparse.csr_array
-    sites: Sites
+    sites: WiringSites
     first_site: np.ndarray
     busbars: Int[np.ndarray, " busbars"]
 
@@ -158,7 +158,7 @@ def _wiring(grid: Grid) -> Wiring:
         parts=np.r_[np.full(len(switches), NONE), parts],
         bus_node=bus_node,
         currents=sparse.csr_array(sparse.vstack(currents)),
-        sites=Sites(*map(np.concatenate, zip(*sites, strict=True))),
+        sites=WiringSites(*map(np.concatenate, zip(*sites, strict=True))),
         first_site=np.cumsum([len(buses), len(ends), len(appliances)]),
         busbars=grid.switchgear.equipment.busbars,
     )
@@ -171,8 +171,8 @@ def _sites(
     current: np.ndarray | int = NONE,
     is_appliance: bool = False,
     is_whole: np.ndarray | bool = True,
-) -> Sites:
-    return Sites(*np.broadcast_arrays(node, port, edge, current, is_appliance, is_whole))
+) -> WiringSites:
+    return WiringSites(*np.broadcast_arrays(node, port, edge, current, is_appliance, is_whole))
 
 
 def _at_nodes(admittance: np.ndarray, node: np.ndarray, nodes: int) -> sparse.csr_array:

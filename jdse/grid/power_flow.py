@@ -9,9 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jdse.errors import warn
-from jdse.grid.network import DEAD, Grid, Role
+from jdse.grid.network import DEAD, Grid, Role, Switchgear
 from jdse.grid.switchgear.equipment import Equipment
-from jdse.grid.switchgear.switchgear import Switchgear
 from jdse.grid.switchgear.topology import point_voltages
 
 Voltages = Complex[np.ndarray, " n"]

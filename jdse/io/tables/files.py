@@ -1,4 +1,4 @@
-"""Telling a table's format from its content, and reading it."""
+"""Reading a table in the format that its content shows, and writing one as its suffix asks."""
 
 import gzip
 import io
@@ -6,19 +6,18 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike, fspath
+from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
-import pyarrow as pa
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.io.tables.cells import text_of
-from jdse.io.tables.delimited import as_utf8, read_delimited
-from jdse.io.tables.header import without_clutter
+from jdse.io.tables.delimited import as_utf8, delimiter_of, read_delimited, write_delimited
 from jdse.io.tables.options import ReadOptions
-from jdse.io.tables.table import Table
-from jdse.io.tables.workbook import read_workbook
+from jdse.io.tables.parquet import read_parquet, write_parquet
+from jdse.io.tables.table import Table, from_frame, without_clutter
+from jdse.io.tables.workbook import read_workbook, write_workbook
 from jdse.io.text import read_bytes
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | Table
@@ -34,10 +33,22 @@ def read_table(
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, what, options)
+        return from_frame(source, what, options)
     if not isinstance(source, str | PathLike):
         raise InputError(f"{what} must be a path or a DataFrame, not {type(source).__name__}")
     return _read_file(fspath(source), known, options)
+
+
+def write_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
+    """Write CSV, or else what a suffix of .tsv, .gz, .xlsx or .parquet asks for."""
+    path = Path(path)
+    name = path.name.lower()
+    if name.endswith(".parquet"):
+        write_parquet(table, path)
+    elif name.endswith(".xlsx"):
+        write_workbook(table, path)
+    else:
+        write_delimited(table, path, delimiter_of(path), name.endswith(".gz"))
 
 
 def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table:
@@ -49,7 +60,7 @@ def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table
         raise InputError(f"{path}: an .xls or password-protected workbook; save it as plain .xlsx")
     if data.startswith(_PARQUET):
         with _damage_reported(path, "Parquet"):
-            return _from_frame(_read_parquet(data, path), path, options)
+            return from_frame(read_parquet(data, path), path, options)
     if data.startswith(_ZIP):
         with _damage_reported(path, "Excel"):
             table = read_workbook(data, path, known, options)
@@ -61,46 +72,12 @@ def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table
     return without_clutter(table)
 
 
-def _from_frame(frame: pd.DataFrame, source: str, options: ReadOptions) -> Table:
-    labels = frame.index
-    if _holds_data(labels):
-        names = [name or ("time" if labels.nlevels == 1 else "") for name in labels.names]
-        levels = [level for level, name in enumerate(names) if name not in frame.columns]
-        frame = frame.rename_axis(names).reset_index(levels, allow_duplicates=True)
-    header = [text_of(name) for name in frame.columns]
-    return Table(source, header, frame, labels, options.decimal)
-
-
-def _holds_data(index: pd.Index) -> bool:
-    return any(name is not None for name in index.names) or isinstance(index, pd.DatetimeIndex)
-
-
 def _gunzip(data: bytes, path: str) -> bytes:
     # The size that a gzip file states cannot be trusted, so count before keeping anything.
     with gzip.open(io.BytesIO(data)) as file:
         while file.read(2**22):
             limits.require_at_most(file.tell(), limits.FILE_BYTES, "bytes unpacked", path)
     return gzip.decompress(data)
-
-
-def _read_parquet(data: bytes, path: str) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    about = parquet.read_metadata(pa.BufferReader(data))
-    groups = [about.row_group(group) for group in range(about.num_row_groups)]
-    stored = sum(group.total_byte_size for group in groups)
-    cells = sum(g.column(c).num_values for g in groups for c in range(g.num_columns))
-    limits.require_at_most(max(stored, 8 * cells), limits.UNPACKED_BYTES, "bytes unpacked", path)
-    # Text stays a dictionary, however often it is repeated.
-    file = parquet.ParquetFile(
-        pa.BufferReader(data), read_dictionary=about.schema.names, page_checksum_verification=True
-    )
-    table = file.read(use_threads=False)
-    table.validate(full=True)
-    frame = table.to_pandas(use_threads=False)
-    if not _holds_data(frame.index):
-        frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return frame
 
 
 @contextmanager

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jdse.grid.network import Grid
-from jdse.grid.switchgear import Switchgear
+from jdse.grid.network import Grid, Switchgear
 from jdse.grid.switchgear.equipment import Branches, Equipment, Points
 
 BUILT_IN = ("ieee14", "ieee30", "ieee57")
-FOLDER = Path(__file__).parent / "data"
+FOLDER = Path(__file__).parent / "ieee"
 GROUPS: dict[str, Any] = {
     "DataFrame": lambda **columns: pd.DataFrame(columns),
     "Points": Points,

@@ -1,1 +1,0 @@
-"""The IEEE test grids that come with jdse."""

@@ -1,1 +1,0 @@
-"""The IEEE Common Data Format."""

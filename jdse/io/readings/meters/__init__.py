@@ -1,1 +1,0 @@
-"""What each reading measures, where, and in which unit."""

@@ -1,1 +1,0 @@
-"""When each reading was taken, and the frame that it belongs to."""
