@@ -23,7 +23,7 @@ from .filters.types import Reading as Reading
 from .filters.types import State as State
 from .io.example.files import write_example as write_example
 from .io.tables import ReadOptions as ReadOptions
-from .paper.report.publish import reproduce as reproduce
+from .paper.reproduction import reproduce as reproduce
 from .plots.report import write_report as write_report
 from .runtime.cluster import join_cluster as join_cluster
 from .simulation.draws import Draws as Draws

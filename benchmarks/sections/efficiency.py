@@ -19,8 +19,7 @@ from jdse.io.networks import load_grid
 from jdse.runtime.devices import computing
 from jdse.simulation.metering import scenario_meters
 from jdse.simulation.scores import Tally
-from jdse.tuning.fitness.objective import Objective
-from jdse.tuning.fitness.trials import fresh_runs, simulated_trials
+from jdse.tuning.objective import Objective, fresh_runs, simulated_trials
 
 _FILTER = "ckmmc-ukf"
 _ABOUT = """\

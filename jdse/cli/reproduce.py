@@ -36,18 +36,18 @@ def reproduce(output: str, cache: bool, **job: Any) -> None:
     is smaller than the paper's, and takes minutes. After an interruption, run the same command
     again to carry on.
     """
+    from jdse.paper import reproduction
     from jdse.paper.claims import assess
-    from jdse.paper.report import publish
-    from jdse.paper.report.report import budget_in_words, summary
+    from jdse.paper.report import budget_in_words, summary
 
     if not output:
         raise InputError("the output needs a name; use . for the current folder")
     use_compile_cache(cache)
     with progress_bar() as progress:
-        results = publish.reproduce(output, progress=progress, **job)
+        results = reproduction.reproduce(output, progress=progress, **job)
 
     claims = assess(results)
     rows = [(claim.verdict, claim.source, claim.statement) for claim in claims]
     click.echo(aligned(("verdict", "where", "claim"), rows, text_columns=3))
     click.echo(f"\n{summary(claims)}\nBudget: {budget_in_words(results)}.")
-    click.echo(f"Report: {Path(output, publish.HTML)}")
+    click.echo(f"Report: {Path(output, reproduction.HTML)}")

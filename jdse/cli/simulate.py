@@ -78,7 +78,7 @@ def simulate(
     """
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure
-    from jdse.simulation.tables import check_table_path
+    from jdse.simulation.results import check_table_path
     from jdse.tuning import comparison
 
     use_compile_cache(cache)
@@ -115,12 +115,12 @@ def _lists(pairs: dict[str, str]) -> dict[str, list[str]]:
 
 
 def _lines(outcome: "Simulation") -> Iterator[str]:
-    from jdse.simulation import tables
+    from jdse.simulation.results import COST, ERRORS, further_columns, text_table
 
-    errors = tables.text_table(outcome, (*tables.ERRORS, *tables.COST))
+    errors = text_table(outcome, (*ERRORS, *COST))
     yield errors.title
     yield aligned(errors.header, errors.rows)
-    if columns := tables.further_columns(outcome):
-        further = tables.text_table(outcome, columns)
+    if columns := further_columns(outcome):
+        further = text_table(outcome, columns)
         yield f"\n{aligned(further.header, further.rows)}\n"
     yield from errors.notes

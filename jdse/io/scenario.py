@@ -1,5 +1,7 @@
 """Scenario files: the truth, noise, meters and events of a simulation.
 
+A sweep changes a scenario at a path, such as `reading_noise.outliers.weight`.
+
 A key that is left out is None here where leaving it out spares a run some work. Its value never
 decides that, so the points of a sweep share one program.
 """
@@ -8,6 +10,8 @@ import json
 import os
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,8 +26,8 @@ FORMAT = 1
 PAPER_SCENARIOS = ("1", "2", "3")
 BUILT_IN_SCENARIOS = (*PAPER_SCENARIOS, "moving-loads")
 _SIDES = ("bus", "from", "to", "hv", "mv", "lv")
-TABLES = ("assumed", "truth", "process_noise", "reading_noise")
-LISTS = ("meters", "bad_data", "load_change", "attack")
+_TABLES = ("assumed", "truth", "process_noise", "reading_noise")
+_LISTS = ("meters", "bad_data", "load_change", "attack")
 _SELECTION = ("types", "at", "element_type", "elements")
 _CHANGES = ("vm_factor", "va_shift_degree", "load_factor")
 _SHIFTS = ("vm_shift", "va_shift_degree")
@@ -34,6 +38,8 @@ _PARAMETERS = {
     "student-t": ("dof", "scale"),
     "alpha-stable": ("alpha", "scale"),
 }
+
+_NOISES = ("process_noise", "reading_noise")
 
 
 class Component(NamedTuple):
@@ -186,7 +192,7 @@ def parse_scenario(tables: Mapping[str, Any], source: str, place: str, name: str
     """Errors begin with `place`. `name` stands unless the tables give one."""
     contents = _plain_copy(tables, place)
     Fields(contents, place).require_format(FORMAT, default=FORMAT)
-    file = Fields(contents, place, ("format", "name", *TABLES, *LISTS))
+    file = Fields(contents, place, ("format", "name", *_TABLES, *_LISTS))
     assumed = file.table("assumed", ("q", "r"), {})
     q, r = assumed.positive("q", 1e-5), assumed.positive("r", 1e-2)
     process = file.table("process_noise", ("unit", "components"), {})
@@ -374,3 +380,59 @@ def _load_change(entry: Fields) -> LoadChange:
 def _attack(entry: Fields) -> Attack:
     shifts = entry.number("vm_shift", 0), entry.number("va_shift_degree", 0)
     return Attack(entry.place, *_span(entry), *_bus(entry, _SHIFTS), *shifts)
+
+
+def is_path(key: str) -> bool:
+    """Any other key is a filter's setting."""
+    return "." in key
+
+
+def path_value(given: Any, path: str) -> bool | int | float | str:
+    """What TOML would make of a value, which from the command line is text."""
+    given = given.item() if getattr(given, "ndim", None) == 0 else given
+    if isinstance(given, int | float):
+        return given
+    if not isinstance(given, str):
+        raise InputError(f"sweep: each value of {path} must be a number or a word, not {given!r}")
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(given)
+    return {"true": True, "false": False}.get(given, given)
+
+
+def changed(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
+    """The scenario with a value at each path, checked as its file would be."""
+    if not values:
+        return scenario
+    contents = deepcopy(scenario.contents)
+    for path, value in values.items():
+        *steps, key = path.split(".")
+        _table_at(contents, steps, f"{scenario.place}, path {path}")[key] = value
+    shown = ", ".join(f"{path}={value}" for path, value in values.items())
+    return parse_scenario(
+        contents, scenario.source, f"{scenario.place} with {shown}", scenario.name
+    )
+
+
+def _table_at(contents: dict[str, Any], steps: list[str], place: str) -> dict[str, Any]:
+    section, *rest = steps
+    if section not in (*_TABLES, *_LISTS):
+        raise unknown("section", section, (*_TABLES, *_LISTS), place)
+    if section in _TABLES and not rest:
+        return contents.setdefault(section, {})
+    if section in _NOISES:
+        what, entries = "component", contents.get(section, {}).get("components", [])
+        rest = rest[1:] if rest[0] == "components" else rest
+    elif section in _LISTS:
+        what, entries = "entry", contents.get(section, [])
+    else:
+        raise InputError(f"{place}: expected {section}.KEY")
+    if not entries:
+        raise InputError(f"{place}: the scenario lists no {what} under {section}")
+    known = {entry["name"]: entry for entry in entries if "name" in entry}
+    known |= {str(number): entry for number, entry in enumerate(entries, 1)}
+    if len(rest) != 1:
+        raise InputError(f"{place}: expected a path such as {section}.{next(iter(known))}.KEY")
+    if rest[0] not in known:
+        raise unknown(what, rest[0], known, place)
+    return known[rest[0]]

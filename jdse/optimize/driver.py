@@ -9,12 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from numpy.typing import ArrayLike
 
 from jdse.errors import unknown
-from jdse.optimize.bwb import BWB
-from jdse.optimize.bwb_printed import BWB_PRINTED
-from jdse.optimize.bwo import BWO
-from jdse.optimize.optimizer import Optimizer
+from jdse.optimize.beluga import BWB, BWB_PRINTED, BWO
+from jdse.optimize.optimizer import Optimizer, State
 from jdse.optimize.pso import PSO
-from jdse.optimize.state import State
 from jdse.optimize.tsa import TSA
 
 OPTIMIZERS: Mapping[str, Optimizer] = MappingProxyType(

@@ -2,9 +2,7 @@
 
 import jax.numpy as jnp
 
-from jdse.optimize.draws import RandomDraws
-from jdse.optimize.optimizer import Optimizer
-from jdse.optimize.state import Agents, State
+from jdse.optimize.optimizer import Agents, Optimizer, RandomDraws, State
 
 _INERTIA, _ATTRACTION = 0.7298, 1.49618
 _TOP_SPEED = 0.2  # as a share of the bounds' width

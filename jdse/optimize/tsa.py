@@ -4,9 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jdse.optimize.draws import RandomDraws
-from jdse.optimize.optimizer import Optimizer
-from jdse.optimize.state import Agents, State
+from jdse.optimize.optimizer import Agents, Optimizer, RandomDraws, State
 
 
 def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:

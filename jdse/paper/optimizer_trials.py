@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from jdse.errors import InputError
 from jdse.optimize import OPTIMIZERS, minimize
-from jdse.optimize.draws import GENERATOR
 from jdse.optimize.functions import MOVED, PLAIN, Benchmark
+from jdse.optimize.optimizer import GENERATOR
 
 # Errors this small count as zero, so that rounding does not decide a rank.
 TOLERANCE = 1e-8

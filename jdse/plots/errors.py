@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from jdse.errors import unknown
 from jdse.filters.registry import tuned_names
-from jdse.io.scenario_paths import is_path
+from jdse.io.scenario import is_path
 from jdse.plots.style import filter_line, legend_below, panels, plain
 from jdse.simulation.provenance import made_by
 from jdse.simulation.results import YARDSTICKS, Result, Simulation, labelled

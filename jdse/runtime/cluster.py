@@ -1,10 +1,11 @@
 """Joining processes on several machines, so that a job spreads over all of their devices."""
 
 import hashlib
+import re
 import socket
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,11 +14,12 @@ from jax.extend.backend import register_backend_factory
 
 from jdse.errors import ComputationError, InputError, listed
 from jdse.limits import require_count
-from jdse.runtime.addresses import Address
 from jdse.runtime.devices import reaching_other_processes, use_every_core
 
 _LONGEST_WAIT = 86_400
 _SECONDS_BETWEEN_ATTEMPTS = 0.2
+
+_FORM = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):(\d{1,5})", re.ASCII)
 
 
 def join_cluster(
@@ -42,8 +44,8 @@ def join_cluster(
         join_timeout: Seconds to wait for the others to start, and to finish.
         heartbeat_timeout: Seconds of silence after which a process counts as lost, ending all.
     """
-    address = Address.parse(coordinator, "the coordinator")
-    listening = address if bind is None else Address.parse(bind, "the bind address")
+    address = _Address.parse(coordinator, "the coordinator")
+    listening = address if bind is None else _Address.parse(bind, "the bind address")
     require_count(processes, "the number of processes", 1, 2**31 - 1)
     require_count(process_id, "the process id", 0, processes - 1)
     require_count(join_timeout, "the join timeout", 1, _LONGEST_WAIT)
@@ -86,7 +88,7 @@ def require_same_job(description: str, otherwise: str = "was given other argumen
         raise InputError(f"process {listed(odd)} {otherwise} than process 0")
 
 
-def _await_coordinator(address: Address, seconds: int) -> None:
+def _await_coordinator(address: _Address, seconds: int) -> None:
     deadline = time.monotonic() + seconds
     while (left := deadline - time.monotonic()) > 0:
         try:
@@ -119,3 +121,37 @@ def _require_equal_shares() -> None:
             f"the processes have from {min(counts)} to {max(counts)} devices, and need the same "
             f"number; on CPUs, set JAX_NUM_CPU_DEVICES={min(counts)} for all"
         )
+
+
+class _Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, what: str) -> "_Address":
+        match = _FORM.fullmatch(str(text))
+        if not match or not 0 < int(match[3]) < 2**16:
+            raise InputError(f"{what} must be HOST:PORT, with a port from 1 to 65535, not {text!r}")
+        return cls(match[1] or match[2], int(match[3]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    def reached_from(self) -> str:
+        """This machine's own address on the way there. Connecting a UDP socket sends nothing."""
+        try:
+            with socket.socket(self._family(), socket.SOCK_DGRAM) as probe:
+                probe.connect(self)
+                return probe.getsockname()[0]
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"{self}: this machine finds no way there ({error})") from error
+
+    def require_free(self) -> None:
+        try:
+            socket.create_server(self, family=self._family()).close()
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"{self}: process 0 cannot listen here ({error})") from error
+
+    def _family(self) -> socket.AddressFamily:
+        """IPv4, if the host has both kinds of address."""
+        return min(family for family, *_ in socket.getaddrinfo(*self))

@@ -13,8 +13,7 @@ from jdse import limits
 from jdse.errors import InputError, listed, warn
 from jdse.filters.settings import Settings, checked, static_settings
 from jdse.io.filter_choice import Choice
-from jdse.io.scenario import Scenario
-from jdse.io.scenario_paths import changed, is_path, path_value
+from jdse.io.scenario import Scenario, changed, is_path, path_value
 from jdse.runtime.progress import Progress
 from jdse.simulation.bound import posterior_bound
 from jdse.simulation.montecarlo import Experiment

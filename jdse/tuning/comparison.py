@@ -12,8 +12,7 @@ from jdse.gridmodel.stored_grid import load_stored_grid
 from jdse.io.filter_choice import Choice, choose, warn_of_unused_keys, with_forecast
 from jdse.io.networks import NetworkSource
 from jdse.io.params import ParamsSource
-from jdse.io.scenario import ScenarioSource, load_scenario
-from jdse.io.scenario_paths import changed
+from jdse.io.scenario import ScenarioSource, changed, load_scenario
 from jdse.runtime.devices import computing
 from jdse.runtime.plugins import load_plugins, require_sound_plugins
 from jdse.runtime.progress import Progress, silent

@@ -1,13 +1,96 @@
-"""What a tuning job returns."""
+"""What a search achieved: each key's effect, and a paired score on runs that it never saw.
 
+`Tuning` holds both, and is what a job returns.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from jdse.filters.settings import Settings
 from jdse.io.params import FORMAT
+from jdse.simulation.scores import Tally, jackknife_margin
 from jdse.tuning.budget import Budget
-from jdse.tuning.scoring import LEAST_EFFECT, Comparison, Figure, Score
-from jdse.tuning.space import Bounds
+from jdse.tuning.objective import Objective, fresh_runs
+from jdse.tuning.space import Bounds, Points, Space
+
+# A key has no effect if neither of its bounds changes the fitness by this share.
+LEAST_EFFECT = 1e-3
+Verdict = Literal["better", "unclear", "worse"]
+
+
+class Figure(NamedTuple):
+    """A value, and half the width of its 95 % interval."""
+
+    value: float
+    margin: float
+
+
+class Score(NamedTuple):
+    """Each measure, and their mean as `fitness`. Diverged runs are counted and left out."""
+
+    figures: dict[str, Figure]
+    diverged: int
+
+
+class Comparison(NamedTuple):
+    """`change` is the tuned figure over the starting one, less 1, with a paired interval."""
+
+    start: Score
+    tuned: Score
+    change: dict[str, Figure]
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.tuned.diverged != self.start.diverged:
+            return "better" if self.tuned.diverged < self.start.diverged else "worse"
+        value, margin = self.change["fitness"]
+        return "better" if value + margin < 0 else "unclear" if value <= 0 else "worse"
+
+
+def effects(objective: Objective, space: Space, values: Points) -> Points:
+    """The largest relative change of the fitness when one key alone is moved to either bound."""
+    alone = np.eye(len(space.keys), dtype=bool)
+    probes = [np.where(alone, end, values) for end in (space.low, space.high)]
+    fitness = objective.fitness(np.vstack([values, *probes]))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.abs(fitness[1:] / fitness[0] - 1).reshape(2, -1).max(axis=0)
+
+
+def compare(
+    objective: Objective, start: Points, tuned: Points, runs: int, on_runs: Callable[[int], None]
+) -> Comparison:
+    tallies = Tally(objective.trials.rows), Tally(objective.trials.rows)
+    for done in range(0, runs, objective.tasks_per_call):
+        on_runs(done)
+        numbers = fresh_runs(runs)[done : done + objective.tasks_per_call]
+        both = objective.errors(np.stack([start, tuned]), numbers)
+        uncounted = np.zeros(len(numbers))
+        for tally, errors in zip(tallies, both, strict=True):
+            tally.add(errors, iterations=uncounted, unconverged=uncounted, seconds=0)
+    on_runs(runs)
+
+    measures = objective.trials.measures
+    before, after = (_with_each_group_left_out(tally, len(measures)) for tally in tallies)
+    return Comparison(
+        Score(_figures(before, measures), tallies[0].diverged),
+        Score(_figures(after, measures), tallies[1].diverged),
+        _figures(after / before - 1, measures),
+    )
+
+
+def _with_each_group_left_out(tally: Tally, measures: int) -> np.ndarray:
+    """The measures and their mean: over all runs in the first row, then without each group."""
+    # A tally has two columns, and a single measure fills both.
+    rows = np.vstack([tally.armse(), tally.leaving_out_each_group()])[:, :measures]
+    return np.c_[rows, rows.mean(axis=1)]
+
+
+def _figures(rows: np.ndarray, measures: tuple[str, ...]) -> dict[str, Figure]:
+    figures = map(Figure, rows[0].tolist(), jackknife_margin(rows[1:]).tolist())
+    return dict(zip((*measures, "fitness"), figures, strict=True))
 
 
 @dataclass(frozen=True)

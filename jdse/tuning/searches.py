@@ -9,11 +9,10 @@ import numpy as np
 import optax
 
 from jdse.optimize import OPTIMIZERS
-from jdse.optimize.draws import GENERATOR
+from jdse.optimize.optimizer import GENERATOR
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.journal import Journal
-from jdse.tuning.fitness.objective import Objective
-from jdse.tuning.fitness.trials import search_runs
+from jdse.tuning.objective import Objective, search_runs
 from jdse.tuning.space import Points, Space
 
 # Adam's first step, as a share of the bounds' width.

@@ -23,10 +23,9 @@ from jdse.runtime.progress import Progress, silent
 from jdse.simulation.montecarlo import Experiment
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.journal import Journal
-from jdse.tuning.fitness.holdout import Recorded
-from jdse.tuning.fitness.objective import Objective
-from jdse.tuning.fitness.trials import simulated_trials
+from jdse.tuning.holdout import Recorded
 from jdse.tuning.job import Job
+from jdse.tuning.objective import Objective, simulated_trials
 from jdse.tuning.result import Tuning
 from jdse.tuning.space import search_bounds
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jdse.optimize import OPTIMIZERS, State
-from jdse.optimize.draws import RandomDraws
+from jdse.optimize.optimizer import RandomDraws
 
 # The second agent is the best, and τ = 0.2.
 X = np.float32([[1, 4], [3, 2]])

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from jdse.filters.settings import resolve
-from jdse.paper import pieces
-from jdse.paper.budget import Budget
+from jdse.paper import experiments
 from jdse.paper.experiments import run_experiments
 from jdse.paper.optimizer_trials import BENCHMARKS
 from jdse.paper.printed import STATES
+from jdse.paper.results import Budget
 
 TUNED_ALPHA = 0.5
 
@@ -77,7 +77,7 @@ class StandIn:
 def stand_in(monkeypatch):
     made_up = StandIn()
     for name in ("tune_filter", "run_filter", "try_optimizers", "try_cautions"):
-        monkeypatch.setattr(pieces, name, getattr(made_up, name))
+        monkeypatch.setattr(experiments, name, getattr(made_up, name))
     return made_up
 
 

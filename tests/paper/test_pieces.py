@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from jdse import JdseWarning, simulate
-from jdse.paper import pieces
+from jdse.paper import experiments
+from jdse.paper.claims import Interval
 from jdse.paper.results import Errors
-from jdse.paper.verdicts import Interval
 
 
 def test_a_filters_piece_agrees_with_simulate():
     (expected,) = simulate("ieee14", 3, "ekf", runs=4, steps=36).results
-    piece = pieces.run_filter("ieee14", 3, "ekf", expected.params, runs=4, steps=36)
+    piece = experiments.run_filter("ieee14", 3, "ekf", expected.params, runs=4, steps=36)
     errors = Errors(**{key: np.array(value) for key, value in piece.items()})
     assert Interval.of_resampled(errors.resampled("va")) == pytest.approx(
         (expected.va_armse, *expected.va_interval)
@@ -18,7 +18,7 @@ def test_a_filters_piece_agrees_with_simulate():
 
 def test_the_scenarios_hide_three_things():
     tuned = {"ukf": {"alpha": 0.5}}
-    found = pieces.try_cautions("ieee14", tuned, runs=10, steps=40)
+    found = experiments.try_cautions("ieee14", tuned, runs=10, steps=40)
     angle = {case: figures["va_armse"] for case, figures in found.items()}
     # The steps are Laplace's, with a variance of 2e-10, and the slack's angle is exact.
     walked = np.sqrt(2e-10 * np.arange(1, 41) * 13 / 14).mean()
@@ -33,6 +33,6 @@ def test_a_damaged_checkpoint_restarts_the_tune(tmp_path):
     checkpoint.write_text("{")
     budget = {"population": 2, "iterations": 1, "runs": 1, "steps": 36}
     with pytest.warns(JdseWarning, match="starts again"):
-        tuning = pieces.tune_filter(checkpoint, network="ieee14", filter="ukf", **budget)
+        tuning = experiments.tune_filter(checkpoint, network="ieee14", filter="ukf", **budget)
     assert set(tuning["tuning"]["found"]) == {"alpha", "beta"}
     assert "answers" in checkpoint.read_text()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jdse import JdseWarning
-from jdse.paper import pieces
+from jdse.paper import experiments
 
 
 def test_an_interrupted_run_carries_on(stand_in, run, monkeypatch):
@@ -10,7 +10,7 @@ def test_an_interrupted_run_carries_on(stand_in, run, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pieces, "try_optimizers", interrupt)
+        patch.setattr(experiments, "try_optimizers", interrupt)
         run("ieee14")
     assert (stand_in.calls.count("tune"), stand_in.calls.count("run")) == (5, 27)
     stand_in.calls.clear()

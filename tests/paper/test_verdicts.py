@@ -3,8 +3,7 @@ import pytest
 from scipy import stats
 
 from jdse import JdseWarning
-from jdse.paper.claims import assess
-from jdse.paper.verdicts import Claim, Interval, weakest
+from jdse.paper.claims import Claim, Interval, assess, weakest
 
 
 def claims_about(results, words):

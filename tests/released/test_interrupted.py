@@ -11,7 +11,7 @@ import pytest
 
 import jdse
 from jdse.filters.registry import FILTERS, ITERATED
-from jdse.paper import pieces
+from jdse.paper import experiments
 from tests.released.jobs import INTERRUPTED, RELEASED, REPRODUCTION, TUNES, interrupt_at
 
 KNOWN_BY_THEIR_ANSWERS = ("recorded-adaptive-ckmmc", "load-step")
@@ -71,7 +71,7 @@ def test_a_reproduction_repeats_no_piece_though_the_defaults_move(tmp_path, monk
     later = replace(FILTERS["ekf"], settings=FILTERS["ekf"].settings | ITERATED)
     monkeypatch.setitem(FILTERS, "ekf", later)
     for work in ("tune_filter", "run_filter"):
-        monkeypatch.setattr(pieces, work, lambda *_, **job: pytest.fail(f"repeated {job}"))
+        monkeypatch.setattr(experiments, work, lambda *_, **job: pytest.fail(f"repeated {job}"))
     with pytest.raises(KeyboardInterrupt):
         jdse.reproduce(tmp_path, **REPRODUCTION, progress=interrupt_at("the optimisers"))
     assert len(list(Path(tmp_path, "pieces").iterdir())) == 32

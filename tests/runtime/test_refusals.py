@@ -3,7 +3,7 @@ import socket
 import pytest
 
 import jdse
-from jdse.runtime.addresses import Address
+from jdse.runtime.cluster import _Address
 
 
 @pytest.mark.parametrize(
@@ -43,5 +43,5 @@ def test_waiting_for_an_absent_coordinator_ends(coordinator):
 
 
 def test_an_ipv6_host_keeps_its_brackets():
-    address = Address.parse("[::1]:7700", "the coordinator")
+    address = _Address.parse("[::1]:7700", "the coordinator")
     assert (address, str(address)) == (("::1", 7700), "[::1]:7700")

@@ -12,7 +12,7 @@ from jdse.filters.registry import FILTERS, NAMESAKE, Setting
 from jdse.io.filter_choice import Choice
 from jdse.tuning import tune
 from jdse.tuning.checkpoint.journal import Journal
-from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.objective import Objective
 from tests.tuning.jobs import SMALL, SMALL_OPTIONS
 
 UKF = Choice("ukf", {})

@@ -4,7 +4,7 @@ import pytest
 from jdse.errors import InputError
 from jdse.io.example import example_network, make_recording
 from jdse.tuning import tune
-from jdse.tuning.fitness.holdout import CAP, assign_folds, capped
+from jdse.tuning.holdout import CAP, assign_folds, capped
 from tests.estimation.tools import estimate, rmse
 
 FILTER = "adaptive-ckmmc"

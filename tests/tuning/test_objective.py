@@ -18,9 +18,8 @@ from jdse.simulation.montecarlo import Experiment
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.inputs import SimulatedInputs
 from jdse.tuning.checkpoint.journal import Journal
-from jdse.tuning.fitness.objective import Objective
-from jdse.tuning.fitness.trials import Trials, search_runs, simulated_trials
 from jdse.tuning.job import Job
+from jdse.tuning.objective import Objective, Trials, search_runs, simulated_trials
 
 BOUNDS = {"sigma1": (1.0, 1000.0), "beta": (0.0, 4.0)}
 INPUTS = SimulatedInputs(GRID := load_grid("ieee14"), paper_meters(GRID), load_scenario(1))

@@ -8,7 +8,7 @@ from jdse.errors import InputError
 from jdse.gridmodel import dense
 from jdse.io.example import Change, example_network, make_day
 from jdse.tuning import tune
-from jdse.tuning.fitness.objective import Objective
+from jdse.tuning.objective import Objective
 from tests.estimation.tools import estimate, rmse
 
 FILTER = "sparse-ckmmc"

@@ -29,8 +29,7 @@ from jdse.runtime.devices import Program
 from jdse.runtime.footprint import run_bytes, sparse_run_bytes
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.inputs import RecordedInputs
-from jdse.tuning.fitness.objective import Objective
-from jdse.tuning.fitness.trials import Task, Trials, fresh_runs, search_runs
+from jdse.tuning.objective import Objective, Task, Trials, fresh_runs, search_runs
 
 # However far a reading is from its prediction, it counts as no more than this many σ.
 CAP = 4.0

@@ -1,21 +1,27 @@
-"""From a user's arguments to a folder with the figures, their data and the report."""
+"""`reproduce`: from a user's arguments to a folder with the figures, their data and the report.
+
+The data are tables of plain numbers, with a row for each observation.
+"""
 
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jdse.io.output import check_outputs, make_folder, staged
-from jdse.paper.budget import Budget
+from jdse.paper import printed
+from jdse.paper.claims import Interval, assess
+from jdse.paper.document import as_html, as_markdown
 from jdse.paper.experiments import run_experiments
+from jdse.paper.figures import plot_cost, plot_kernels, plot_optimizers, plot_scenario
+from jdse.paper.optimizer_trials import final_errors
 from jdse.paper.printed import GRIDS, SCENARIOS
-from jdse.paper.report.document import as_html, as_markdown
-from jdse.paper.report.figures import plot_cost, plot_kernels, plot_optimizers, plot_scenario
-from jdse.paper.report.report import TITLE, report
-from jdse.paper.results import Reproduction
-from jdse.paper.tables import data_tables
+from jdse.paper.report import TITLE, report
+from jdse.paper.results import UNITS, Budget, Reproduction
 from jdse.plots.files import save_figure
 from jdse.runtime.progress import Progress, silent
 
@@ -26,6 +32,8 @@ _FIGURES: dict[str, Callable[[Reproduction], Figure]] = {
     "kernels": plot_kernels,
     "cost": plot_cost,
 }
+
+_CASE = ["grid", "scenario", "filter"]
 
 
 def reproduce(
@@ -79,7 +87,7 @@ def reproduce(
 
 
 def _write(results: Reproduction, folder: Path) -> None:
-    for name, table in data_tables(results).items():
+    for name, table in _data_tables(results).items():
         with staged(folder / "data" / f"{name}.csv") as (draft,):
             table.to_csv(draft, index=False, float_format="%.10g")
     for name, plot in _FIGURES.items():
@@ -89,3 +97,60 @@ def _write(results: Reproduction, folder: Path) -> None:
     with staged(folder / HTML, folder / MARKDOWN) as (html, markdown):
         html.write_text(as_html(TITLE, blocks, folder), encoding="utf-8")
         markdown.write_text(as_markdown(blocks), encoding="utf-8")
+
+
+def _data_tables(results: Reproduction) -> dict[str, pd.DataFrame]:
+    return {
+        "verdicts": _verdicts(results),
+        "scores": _scores(results),
+        "rmse_by_step": _rmse_by_step(results),
+        "tuned": _tuned(results),
+        "cautions": results.cautions.reset_index(),
+        "optimizer_finals": results.optimizers.finals.reset_index(),
+        "optimizer_errors_by_iteration": final_errors(results.optimizers.history).reset_index(),
+    }
+
+
+def _verdicts(results: Reproduction) -> pd.DataFrame:
+    rows = [
+        claim._asdict()
+        | dict(zip(("ours", "low", "high"), claim.ours or [np.nan] * 3, strict=True))
+        | {"verdict": claim.verdict}
+        for claim in assess(results)
+    ]
+    about = ["source", "statement", "verdict", "quantity", "unit", "case"]
+    return pd.DataFrame(rows)[[*about, "paper", "ours", "low", "high", "above", "below"]]
+
+
+def _scores(results: Reproduction) -> pd.DataFrame:
+    rows = []
+    for (grid, scenario, name), errors in results.errors.items():
+        row: dict[str, object] = {"grid": grid, "scenario": scenario, "filter": name}
+        for measure, unit in UNITS.items():
+            columns = (f"{measure}_{part}_{unit}" for part in ("armse", "low", "high"))
+            row |= zip(columns, Interval.of_resampled(errors.resampled(measure)), strict=True)
+        row |= {"diverged_runs": errors.diverged, "unconverged_steps": errors.unconverged}
+        row |= {"states": printed.STATES[grid], "seconds_per_step": errors.seconds_per_step}
+        if scenario == 1:
+            row["paper_va_armse_rad"] = printed.ANGLE_ARMSE.get(name, {}).get(grid)
+            row["paper_seconds_per_step"] = printed.STEP_SECONDS.get(name, {}).get(grid)
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _rmse_by_step(results: Reproduction) -> pd.DataFrame:
+    steps = pd.RangeIndex(1, results.budget.steps + 1)
+    by_case = {
+        case: pd.DataFrame(errors.rmse, steps, ["vm_rmse_pu", "va_rmse_rad"])
+        for case, errors in results.errors.items()
+    }
+    return pd.concat(by_case, names=[*_CASE, "step"]).reset_index()
+
+
+def _tuned(results: Reproduction) -> pd.DataFrame:
+    rows = [
+        (grid, name, key, tune["tuning"]["start"][key], tune["params"][key])
+        for (grid, name), tune in results.tunes.items()
+        for key in tune["tuning"]["found"]
+    ]
+    return pd.DataFrame(rows, columns=["grid", "filter", "key", "start", "tuned"])

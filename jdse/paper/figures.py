@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jdse.paper import printed
-from jdse.paper.cost_claims import step_seconds
+from jdse.paper.claims import step_seconds
 from jdse.paper.optimizer_trials import BENCHMARKS, TOLERANCE, final_errors
 from jdse.paper.results import BY_KERNELS, COMPARED, Reproduction
 from jdse.plots.style import filter_line, legend_below, nth_line, panels
