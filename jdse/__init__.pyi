@@ -1,6 +1,7 @@
 from . import optimize as optimize
 from . import plots as plots
 from . import reference as reference
+from .api import simulate as simulate
 from .errors import ComputationError as ComputationError
 from .errors import Finding as Finding
 from .errors import InputError as InputError
@@ -31,4 +32,3 @@ from .simulation.draws import draw as draw
 from .simulation.results import Simulation as Simulation
 from .tuning import Tuning as Tuning
 from .tuning import tune as tune
-from .tuning.comparison import simulate as simulate

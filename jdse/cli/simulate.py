@@ -76,10 +76,10 @@ def simulate(
     NETWORK is ieee14, ieee30, ieee57, a name in pandapower.networks, or a pandapower, MATPOWER,
     IEEE Common Data Format, RAW, CGMES or XIIDM file.
     """
+    from jdse import api
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure
     from jdse.simulation.results import check_table_path
-    from jdse.tuning import comparison
 
     use_compile_cache(cache)
     job |= {"sweep": _lists(sweep), "bounds": _lists(bounds)}
@@ -91,7 +91,7 @@ def simulate(
             )
             check_table_path(table)
             check_plot_path(plot)
-        outcome = comparison.simulate(network, progress=progress, **job)
+        outcome = api.simulate(network, progress=progress, **job)
     if not is_first:
         return
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jdse.api import simulate
 from jdse.errors import InputError, warn
 from jdse.filters.settings import Settings, resolve
 from jdse.io.networks import load_grid
@@ -25,7 +26,6 @@ from jdse.simulation.montecarlo import Experiment
 from jdse.simulation.results import YARDSTICKS, Result
 from jdse.tuning import tune
 from jdse.tuning.checkpoint import first_release
-from jdse.tuning.comparison import simulate
 
 # The filter behind each tuned one, and the settings that its tune leaves fixed.
 _TUNED: dict[str, tuple[str, Settings]] = {

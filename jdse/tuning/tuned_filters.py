@@ -1,8 +1,7 @@
 """Filters that `simulate` tunes: the paper's `bwb-` ones, or with `tune` all of them alike."""
 
 import json
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,9 @@ from jdse.io.networks import NetworkSource
 from jdse.io.networks.builtin import BUILT_IN
 from jdse.io.params import FORMAT
 from jdse.io.scenario import PAPER_SCENARIOS, Scenario, ScenarioSource
-from jdse.runtime.progress import Progress
 from jdse.runtime.results import stored_result
 from jdse.simulation.montecarlo import Experiment
+from jdse.simulation.simulator import TuningRequest
 from jdse.tuning.checkpoint.inputs import SimulatedInputs
 from jdse.tuning.space import noise_bounds, search_bounds, usual_bounds
 
@@ -30,24 +29,13 @@ SEED = limits.SEED
 _USUAL_STEPS, _STEPS_AFTER_EVENTS = 100, 20
 
 
-@dataclass
-class Tuner:
-    """Settles each filter's settings in each scenario of a study.
+class StudyTuner:
+    """The `Tuner` of a simulation. It makes no search twice."""
 
-    Attributes:
-        shipped: A filter's tuning for this study, if jdse comes with one.
-        fixed: The keys that the user has set, which an equal budget does not search.
-        budget: Each filter's population, iterations and runs; None if only `bwb-` ones are tuned.
-        machine: The arguments of `tune` that say where it runs.
-    """
-
-    shipped: Callable[[str], Settings | None]
-    fixed: Collection[str]
-    budget: dict[str, Any] | None
-    bounds: Mapping[str, Sequence[object]]
-    machine: dict[str, Any]
-    progress: Progress
-    _found: dict[str, Settings] = field(default_factory=dict)
+    def __init__(self, request: TuningRequest) -> None:
+        self.budget = None if request.counts is None else _in_full(request.counts, request.states)
+        self._request = request
+        self._found: dict[str, Settings] = {}
 
     def settle(self, experiment: Experiment, choice: Choice, swept: Settings) -> Settings:
         if self.budget is not None:
@@ -58,9 +46,8 @@ class Tuner:
         return choice._replace(given=found | choice.given).resolved(swept)
 
     def require_searchable(self, choices: Sequence[Choice], swept: Collection[str]) -> None:
-        """Refuse bounds that no filter would use, before any is tuned."""
-        for key, ends in self.bounds.items():
-            if key in self.fixed or key in swept:
+        for key, ends in self._request.bounds.items():
+            if key in self._request.fixed or key in swept:
                 raise InputError(
                     f"{key} is both set or swept and given bounds; do one or the other"
                 )
@@ -71,7 +58,8 @@ class Tuner:
     def _as_the_paper(self, experiment: Experiment, choice: Choice, given: Settings) -> Settings:
         """What is set or swept comes on top, but for the forecast: tunings suit only their own."""
         is_holt = given.get("forecast") != "walk"
-        if is_holt and (shipped := self.shipped(choice.filter)):
+        network, scenario, seed = self._request.network, self._request.scenario, self._request.seed
+        if is_holt and (shipped := shipped_settings(network, scenario, choice.filter, seed)):
             return shipped
         tuned = entry(choice.filter).tuned
         job: dict[str, Any] = dict.fromkeys(("population", "iterations"), tuned and tuned.budget)
@@ -83,8 +71,10 @@ class Tuner:
         name, filter, given = choice.filter, entry(choice.filter), choice.given | swept
         start = {"q": experiment.scenario.q, "r": experiment.scenario.r} | choice.resolved(swept)
         own = {key: value for key, value in given.items() if has_effect(key, name, given)}
-        fixed = {key: value for key, value in own.items() if key in self.fixed or key in swept}
-        bounds = usual_bounds(name, start) | noise_bounds(name, start) | dict(self.bounds)
+        fixed = {
+            key: value for key, value in own.items() if key in self._request.fixed or key in swept
+        }
+        bounds = usual_bounds(name, start) | noise_bounds(name, start) | dict(self._request.bounds)
         bounds = {
             key: ends for key, ends in bounds.items() if filter.setting(key) and key not in fixed
         }
@@ -100,14 +90,14 @@ class Tuner:
     def _tuned(self, experiment: Experiment, choice: Choice, job: dict[str, Any]) -> Settings:
         """On the experiment's grid and scenario, with another seed than its own."""
         grid, scenario, name = experiment.grid, experiment.scenario, choice.filter
-        job |= self.machine | {
+        job |= self._request.machine | {
             "steps": min(experiment.steps, _steps_worth_tuning(scenario)),
             "seed": SEED - (experiment.seed == SEED),
             "start_variance": experiment.start_variance,
         }
 
         def report(done: float, total: float, note: str) -> None:
-            self.progress(done, total, f"tuning {choice.name}: {note}")
+            self._request.progress(done, total, f"tuning {choice.name}: {note}")
 
         def search() -> Settings:
             from jdse.tuning.study import tune  # Slow to import, and seldom needed.
@@ -129,13 +119,20 @@ class Tuner:
 
 
 def shipped_settings(
-    network: NetworkSource, scenario: ScenarioSource, filter: str, seed: int
+    network: NetworkSource, scenario: ScenarioSource | None, filter: str, seed: int
 ) -> Settings | None:
     """None unless the grid and scenario are built in, and the study's noise is not the tuning's."""
     grid = network.lower() if isinstance(network, str) else None
     if grid not in BUILT_IN or str(scenario) not in PAPER_SCENARIOS or seed == SEED:
         return None
     return _searched(json.loads((SHIPPED / f"{grid}-{scenario}-{filter}.json").read_text()))
+
+
+def _in_full(counts: dict[str, int | None], states: int) -> dict[str, Any]:
+    from jdse.tuning.budget import Budget  # Slow to import, and seldom needed.
+
+    budget = Budget.plan("bwb", states, of_recording=False, **counts)
+    return {key: getattr(budget, key) for key in counts}
 
 
 def _searched(file: dict[str, Any]) -> Settings:
