@@ -15,7 +15,7 @@ from jdse.reference.transforms import Function
 from jdse.runtime.devices import Machine
 from jdse.simulation.metering import scenario_meters
 from jdse.simulation.montecarlo import Experiment
-from jdse.simulation.sampling import Run
+from jdse.simulation.sampling import SimulatedRun
 
 SEED, START_VARIANCE = 0, 1e-4
 SMALL_GRID = 30
@@ -43,7 +43,7 @@ class Sample:
 
     grid: Grid
     experiment: Experiment
-    drawn: Run
+    drawn: SimulatedRun
     measure: Function
 
     @classmethod

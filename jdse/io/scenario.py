@@ -74,7 +74,7 @@ class LoadCurves(NamedTuple):
     jump_std: float = 0.2
 
 
-class Selection(NamedTuple):
+class MeterSelection(NamedTuple):
     """Meters by quantity and place. None leaves the choice open."""
 
     place: str
@@ -84,7 +84,7 @@ class Selection(NamedTuple):
     elements: tuple[int, ...] | None
 
 
-class Reporting(NamedTuple):
+class MeterReporting(NamedTuple):
     """How well, how often and how late some meters report."""
 
     std_dev: float | None = None
@@ -99,14 +99,14 @@ class Reporting(NamedTuple):
 
 
 class MeterGroup(NamedTuple):
-    selection: Selection
-    reporting: Reporting
+    selection: MeterSelection
+    reporting: MeterReporting
 
 
 class BadData(NamedTuple):
     first_step: int
     last_step: int
-    meters: Selection
+    meters: MeterSelection
     factor: float
     offset: float
     missing: bool
@@ -204,7 +204,7 @@ def parse_scenario(tables: Mapping[str, Any], source: str, place: str, name: str
     def entries(section: str, *keys: str) -> list[Fields]:
         return _named(file.tables(section, ("name", *keys)))
 
-    meters = [_meters(entry) for entry in entries("meters", *_SELECTION, *Reporting._fields)]
+    meters = [_meters(entry) for entry in entries("meters", *_SELECTION, *MeterReporting._fields)]
     has_own_sizes = any(group.reporting.has_own_size for group in meters)
     if has_own_sizes and "components" in reading and "unit" not in reading:
         warn(
@@ -318,19 +318,19 @@ def _persistence(noise: Fields) -> Persistence | None:
     return Persistence(noise.within("correlation", -1, 1, 0), noise.within("systematic", 0, 1, 0))
 
 
-def _selection(entry: Fields) -> Selection:
+def _selection(entry: Fields) -> MeterSelection:
     types, at = entry.items("types", str), entry.items("at", str)
     for what, names, known in (("type", types, QUANTITIES), ("place", at, _SIDES)):
         for name in names or ():
             if name not in known:
                 raise unknown(what, name, known, entry.place)
     element_type = str(entry.get("element_type")) if "element_type" in entry else None
-    return Selection(entry.place, types, at, element_type, entry.items("elements", int))
+    return MeterSelection(entry.place, types, at, element_type, entry.items("elements", int))
 
 
 def _meters(entry: Fields) -> MeterGroup:
-    sizes = [entry.positive(key) if key in entry else None for key in Reporting._fields[:2]]
-    reporting = Reporting(
+    sizes = [entry.positive(key) if key in entry else None for key in MeterReporting._fields[:2]]
+    reporting = MeterReporting(
         std_dev=sizes[0],
         relative_std_dev=sizes[1],
         period=min(entry.whole("period", 1, least=1), limits.STEPS),

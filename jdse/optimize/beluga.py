@@ -12,13 +12,14 @@ The equations are numbered as in the paper.
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jdse.optimize.optimizer import Agents, Fitness, Optimizer, RandomDraws, State
+from jdse.optimize.optimizer import Agents, Fitness, Optimizer, RandomDraws, SearchState
 
 _F_MIN, _F_MAX = 10.0, 100.0
 
 # Mantegna's σ for Lévy flights of exponent 1.5.
 _LEVY_SIGMA = 0.6966
 
+# Of `BWB`: the damping of a bat, and how the stride of its local walk adapts.
 _INERTIA = 0.5
 _TARGET_SUCCESS = 0.15
 _GROWTH, _SHRINKAGE = 1.2, 0.8
@@ -69,7 +70,7 @@ def _fall_chance(progress: Scalar) -> Scalar:
     return 0.1 - 0.05 * progress  # Eq. 48
 
 
-def _prey(random: RandomDraws, state: State) -> Agents:
+def _prey(random: RandomDraws, state: SearchState) -> Agents:
     """Exploitation with a Lévy flight (Eq. 47)."""
     x = state.positions
     c3, c4, pick = random.per_agent(3)
@@ -79,7 +80,7 @@ def _prey(random: RandomDraws, state: State) -> Agents:
     return c3 * state.best_position - c4 * x + flight
 
 
-def _bwo_move(random: RandomDraws, state: State) -> tuple[Agents, State]:
+def _bwo_move(random: RandomDraws, state: SearchState) -> tuple[Agents, SearchState]:
     explored, explores = _swim_or_fall(random, state.positions, state.width, state.progress)
     return jnp.where(explores, explored, _prey(random, state)), state
 
@@ -87,7 +88,7 @@ def _bwo_move(random: RandomDraws, state: State) -> tuple[Agents, State]:
 BWO = Optimizer(_bwo_move, draws=3)
 
 
-def _printed_move(random: RandomDraws, state: State) -> tuple[Agents, State]:
+def _printed_move(random: RandomDraws, state: SearchState) -> tuple[Agents, SearchState]:
     x = state.positions
     explored, explores = _swim_or_fall(random, x, state.width, state.progress)
     (gamma,) = random.per_agent(1)
@@ -101,7 +102,7 @@ BWB_PRINTED = Optimizer(_printed_move, draws=1, velocity=50.0)
 
 
 def _explore_in_cube(
-    random: RandomDraws, state: State
+    random: RandomDraws, state: SearchState
 ) -> tuple[Agents, Bool[Array, "population 1"]]:
     """Eq. 46 and 49 mix coordinates, which makes sense only once all have the bounds [-1, 1]."""
     radius = state.width / 2
@@ -111,7 +112,7 @@ def _explore_in_cube(
     return centre + radius * explored, explores
 
 
-def _bwb_move(random: RandomDraws, state: State) -> tuple[Agents, State]:
+def _bwb_move(random: RandomDraws, state: SearchState) -> tuple[Agents, SearchState]:
     x, best = state.positions, state.best_position
     explored, explores = _explore_in_cube(random, state)
     (draw,) = random.per_agent(1)
@@ -126,7 +127,7 @@ def _bwb_move(random: RandomDraws, state: State) -> tuple[Agents, State]:
     return candidates, state._replace(velocity=velocity, walking=walks[:, 0])
 
 
-def _adapt_stride(state: State, fitness: Fitness) -> State:
+def _adapt_stride(state: SearchState, fitness: Fitness) -> SearchState:
     """Lengthen the walk while it often beats the best, and shorten it otherwise."""
     walks = jnp.sum(state.walking)
     wins = jnp.sum(state.walking & (fitness < state.best_fitness))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jdse.errors import unknown
 from jdse.optimize.beluga import BWB, BWB_PRINTED, BWO
-from jdse.optimize.optimizer import Optimizer, State
+from jdse.optimize.optimizer import Optimizer, SearchState
 from jdse.optimize.pso import PSO
 from jdse.optimize.tsa import TSA
 
@@ -47,7 +47,7 @@ def minimize(
     method = OPTIMIZERS[optimizer] if isinstance(optimizer, str) else optimizer
     key = jax.random.key(0) if key is None else key
 
-    def iterate(state: State, _: None) -> tuple[State, Scalar]:
+    def iterate(state: SearchState, _: None) -> tuple[SearchState, Scalar]:
         candidates, state = method.ask(state)
         state = method.tell(state, candidates, jax.vmap(fn)(candidates))
         return state, state.best_fitness

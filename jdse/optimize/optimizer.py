@@ -29,8 +29,10 @@ GENERATOR = "philox4x32"
 _PER_AGENT = 12
 
 
-class State(NamedTuple):
-    """Plain arrays only: `np.savez(file, **state._asdict())` and `State(**np.load(file))`.
+class SearchState(NamedTuple):
+    """What an optimiser remembers between iterations. It is public as `jdse.optimize.State`.
+
+    Plain arrays only: `np.savez(file, **state._asdict())` and `State(**np.load(file))`.
 
     Attributes:
         key_data: The search's raw random key. Each iteration folds its own number into it.
@@ -119,9 +121,9 @@ class Optimizer:
         stride: The local walk's step at the start.
     """
 
-    move: Callable[[RandomDraws, State], tuple[Agents, State]]
+    move: Callable[[RandomDraws, SearchState], tuple[Agents, SearchState]]
     draws: int
-    learn: Callable[[State, Fitness], State] = lambda state, fitness: state
+    learn: Callable[[SearchState, Fitness], SearchState] = lambda state, fitness: state
     velocity: float = 0.0
     stride: float = 0.0
 
@@ -133,7 +135,7 @@ class Optimizer:
         population: int,
         iterations: int,
         start: ArrayLike | None = None,
-    ) -> State:
+    ) -> SearchState:
         """Plan `iterations` asks, in the bounds' precision. `start` places the first agent."""
         require_count(population, "population", 2)
         require_count(iterations, "iterations")
@@ -148,7 +150,7 @@ class Optimizer:
             first = jnp.asarray(start, dtype)
             _require_start(first, low, high)
             positions = positions.at[0].set(first)
-        return State(
+        return SearchState(
             key_data=key_data,
             lower=low,
             upper=high,
@@ -163,7 +165,7 @@ class Optimizer:
         )
 
     @partial(jax.jit, static_argnums=0)
-    def ask(self, state: State) -> tuple[Agents, State]:
+    def ask(self, state: SearchState) -> tuple[Agents, SearchState]:
         """One candidate per agent, within the bounds. The first ask is the initial population."""
         random = RandomDraws(state.key_data, state.iteration, state.positions, max(self.draws, 1))
         # Until some value is finite there is no best to move towards, so look anywhere. Only one
@@ -178,7 +180,7 @@ class Optimizer:
         return jnp.clip(candidates, state.lower, state.upper), state
 
     @partial(jax.jit, static_argnums=0)
-    def tell(self, state: State, candidates: Agents, fitness: Fitness) -> State:
+    def tell(self, state: SearchState, candidates: Agents, fitness: Fitness) -> SearchState:
         """Take in the candidates' fitness. Lower is better, and what is not finite is worst."""
         candidates = jnp.asarray(candidates, state.positions.dtype)
         fitness = jnp.asarray(fitness, state.fitness.dtype)

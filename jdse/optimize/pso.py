@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from jdse.optimize.optimizer import Agents, Optimizer, RandomDraws, State
+from jdse.optimize.optimizer import Agents, Optimizer, RandomDraws, SearchState
 
 _INERTIA, _ATTRACTION = 0.7298, 1.49618
 _TOP_SPEED = 0.2  # as a share of the bounds' width
 _REFLECTION = -0.5
 
 
-def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
+def _move(random: RandomDraws, state: SearchState) -> tuple[Agents, SearchState]:
     """v ← w v + c r₁ (own best - x) + c r₂ (swarm's best - x), and then x ← x + v."""
     x = state.latest
     own, social = random.uniform(), random.uniform()

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jdse.optimize.optimizer import Agents, Optimizer, RandomDraws, State
+from jdse.optimize.optimizer import Agents, Optimizer, RandomDraws, SearchState
 
 
 def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:
@@ -12,7 +12,7 @@ def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:
     return position, position
 
 
-def _move(random: RandomDraws, state: State) -> tuple[Agents, State]:
+def _move(random: RandomDraws, state: SearchState) -> tuple[Agents, SearchState]:
     x, best = state.latest, state.best_position
     (r,) = random.per_agent(1)
     social_force = jnp.floor(1 + 3 * r)

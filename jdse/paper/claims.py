@@ -22,8 +22,6 @@ from jdse.paper.results import ADAPTIVE, BY_KERNELS, Errors, Measure, Reproducti
 from jdse.simulation.scores import jackknife_margin
 
 Verdict = Literal["holds", "does not hold", "unclear", "not run"]
-
-
 BEYOND = "beyond the paper"
 
 # The paper gives no figure for a difference that is "not significant".

@@ -26,7 +26,7 @@ class Strong(NamedTuple):
     text: str
 
 
-class Table(NamedTuple):
+class TableBlock(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str | Strong]]
 
@@ -38,7 +38,7 @@ class Picture(NamedTuple):
     description: str
 
 
-Block = Heading | Table | Picture | str
+Block = Heading | TableBlock | Picture | str
 
 
 def as_markdown(blocks: Iterable[Block]) -> str:
@@ -62,7 +62,7 @@ def _markdown(block: Block | Strong) -> str:
             return f"**{_markdown(text)}**"
         case Picture(file, description):
             return f"![{description}]({file})"
-        case Table(header, rows):
+        case TableBlock(header, rows):
             lines = [header, ["---"] * len(header), *rows]
             return "\n".join(f"| {' | '.join(map(_markdown, line))} |" for line in lines)
     return block.replace("|", r"\|")
@@ -75,7 +75,7 @@ def _html(block: Block, folder: Path) -> str:
         case Picture(file, description):
             content = b64encode((folder / file).read_bytes()).decode()
             return f'<img alt="{escape(description)}" src="data:image/png;base64,{content}">'
-        case Table(header, rows):
+        case TableBlock(header, rows):
             lines = [_html_row(header, "th"), *(_html_row(row, "td") for row in rows)]
             return "\n".join(["<table>", *lines, "</table>"])
     return f"<p>{escape(block)}</p>"

@@ -18,7 +18,7 @@ from jdse.io.networks import load_grid
 from jdse.io.scenario import ScenarioSource, load_scenario
 from jdse.paper import printed
 from jdse.paper.optimizer_trials import OptimizerTrials, mean_ranks, optimizer_trials
-from jdse.paper.results import BY_KERNELS, COMPARED, Budget, Errors, Reproduction
+from jdse.paper.results import BY_KERNELS, COMPARED, Errors, Reproduction, ReproductionBudget
 from jdse.paper.store import Record, Store
 from jdse.runtime.devices import computing
 from jdse.runtime.progress import Progress, silent
@@ -62,7 +62,9 @@ class _Case(NamedTuple):
         return _RUNS_COST[self.grid] * (1 + _RUNS_PER_TUNE * self.is_tuned_on)
 
 
-def run_experiments(folder: Path, budget: Budget, progress: Progress = silent) -> Reproduction:
+def run_experiments(
+    folder: Path, budget: ReproductionBudget, progress: Progress = silent
+) -> Reproduction:
     """Keep each finished piece in `folder`, and do only those that are not there."""
     store, cases = Store(folder), list(_cases(budget))
     done, total = 0, sum(case.cost for case in cases) + _OPTIMIZERS_COST + _CAUTIONS_COST
@@ -83,7 +85,7 @@ def run_experiments(folder: Path, budget: Budget, progress: Progress = silent) -
     return Reproduction(budget, errors, tunes, optimizers, sorted(store.machines), cautions)
 
 
-def _cases(budget: Budget) -> Iterator[_Case]:
+def _cases(budget: ReproductionBudget) -> Iterator[_Case]:
     for grid in budget.grids:
         for scenario in printed.SCENARIOS:
             yield from (_Case(grid, scenario, label) for label in COMPARED)
@@ -93,7 +95,7 @@ def _cases(budget: Budget) -> Iterator[_Case]:
             )
 
 
-def _tune(store: Store, budget: Budget, grid: str, label: str) -> Record:
+def _tune(store: Store, budget: ReproductionBudget, grid: str, label: str) -> Record:
     name, (filter, settings) = f"{grid}-tune-{label}", _TUNED[label]
     job: Record = {"network": grid, "filter": filter, "settings": settings, "steps": budget.steps}
     job |= {"population": budget.population, "iterations": budget.iterations}
@@ -104,7 +106,7 @@ def _tune(store: Store, budget: Budget, grid: str, label: str) -> Record:
     return tuning
 
 
-def _errors(store: Store, budget: Budget, case: _Case, chosen: Record) -> Errors:
+def _errors(store: Store, budget: ReproductionBudget, case: _Case, chosen: Record) -> Errors:
     grid, scenario, label = case
     job: Record = {"network": grid, "scenario": scenario, "filter": chosen["filter"]}
     job |= {"settings": chosen["params"], "runs": budget.runs, "steps": budget.steps}
@@ -124,7 +126,9 @@ def _as_first_released(job: Record, label: str) -> Record | None:
     return job | {"settings": first_release.DEFAULTS[label] | shares}
 
 
-def _cautions(store: Store, budget: Budget, tunes: dict[tuple[str, str], Record]) -> pd.DataFrame:
+def _cautions(
+    store: Store, budget: ReproductionBudget, tunes: dict[tuple[str, str], Record]
+) -> pd.DataFrame:
     grid = budget.grids[0]
     chosen = (tunes[grid, label] for label in (printed.PROPOSED, "bwb-ukf"))
     job: Record = {"network": grid, "tuned": {each["filter"]: each["params"] for each in chosen}}
@@ -133,7 +137,7 @@ def _cautions(store: Store, budget: Budget, tunes: dict[tuple[str, str], Record]
     return pd.DataFrame(piece, dtype=float).T.rename_axis("case")
 
 
-def _optimizers(store: Store, budget: Budget) -> OptimizerTrials:
+def _optimizers(store: Store, budget: ReproductionBudget) -> OptimizerTrials:
     job = {"seeds": budget.optimizer_seeds, "iterations": budget.optimizer_iterations}
     piece = store.recall("optimizers", job, lambda: try_optimizers(**job))
     finals = pd.DataFrame(piece["finals"]).set_index(["form", "function", "seed"])

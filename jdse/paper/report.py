@@ -8,7 +8,7 @@ import pandas as pd
 
 from jdse.paper import printed
 from jdse.paper.claims import BEYOND, Claim, Interval, assess, growth, step_seconds
-from jdse.paper.document import Block, Heading, Picture, Strong, Table
+from jdse.paper.document import Block, Heading, Picture, Strong, TableBlock
 from jdse.paper.experiments import OPTIMIZER_POPULATION, START_VARIANCE, WELL_TOLD
 from jdse.paper.results import BY_KERNELS, COMPARED, FULL, Errors, Measure, Reproduction
 
@@ -85,7 +85,7 @@ def _setup(results: Reproduction) -> Iterator[Block]:
         *(("machine", machine) for machine in results.machines),
     ]
     yield Heading("Budget and machine")
-    yield Table(("part", "what was used"), rows)
+    yield TableBlock(("part", "what was used"), rows)
 
 
 def _verdicts(claims: Sequence[Claim]) -> Iterator[Block]:
@@ -171,14 +171,16 @@ def _cautions(figures: pd.DataFrame, grid: str) -> Iterator[Block]:
         ]
         for case, words in _CAUTION_CASES.items()
     ]
-    yield Table(["truth", "estimate", *(title for title, _ in _CAUTION_COLUMNS.values())], rows)
+    yield TableBlock(
+        ["truth", "estimate", *(title for title, _ in _CAUTION_COLUMNS.values())], rows
+    )
 
 
 def _caution_cell(value: float, style: str) -> str:
     return _NONE if math.isnan(value) else format(value, style)
 
 
-def _verdict_table(claims: Iterable[Claim]) -> Table:
+def _verdict_table(claims: Iterable[Claim]) -> TableBlock:
     rows: list[list[str | Strong]] = [
         [
             claim.source,
@@ -190,60 +192,60 @@ def _verdict_table(claims: Iterable[Claim]) -> Table:
         ]
         for claim in claims
     ]
-    return Table(
+    return TableBlock(
         ["where", "claim", "verdict", "paper", "ours [interval]", "what is measured"], rows
     )
 
 
-def _rank_table(results: Reproduction) -> Table:
+def _rank_table(results: Reproduction) -> TableBlock:
     ranks = results.optimizers.ranks
     rows = [[form, *(f"{rank:.2f}" for rank in row)] for form, row in ranks.iterrows()]
-    return Table(["mean rank, 1 is best", *ranks.columns], rows)
+    return TableBlock(["mean rank, 1 is best", *ranks.columns], rows)
 
 
 def _armse_table(
     results: Reproduction, scenario: int, names: Iterable[str], grids: Sequence[str]
-) -> Table:
+) -> TableBlock:
     columns = [(grid, measure) for measure in _COLUMNS for grid in grids]
     rows = [
         [name, *(_armse(results.errors[grid, scenario, name], kind) for grid, kind in columns)]
         for name in names
     ]
-    return Table(["ARMSE", *(f"{grid} {_COLUMNS[kind]}" for grid, kind in columns)], rows)
+    return TableBlock(["ARMSE", *(f"{grid} {_COLUMNS[kind]}" for grid, kind in columns)], rows)
 
 
-def _table_iii(results: Reproduction) -> Table:
+def _table_iii(results: Reproduction) -> TableBlock:
     def cells(name: str, grid: str) -> list[str]:
         paper = printed.ANGLE_ARMSE.get(name, {}).get(grid)
         return [f"{paper:.6f}" if paper else _NONE, _armse(results.errors[grid, 1, name], "va")]
 
     grids = results.budget.grids
     rows = [[name, *(cell for grid in grids for cell in cells(name, grid))] for name in COMPARED]
-    return Table(["angle ARMSE, rad", *_paper_and_ours(grids)], rows)
+    return TableBlock(["angle ARMSE, rad", *_paper_and_ours(grids)], rows)
 
 
-def _table_iv(results: Reproduction) -> Table:
+def _table_iv(results: Reproduction) -> TableBlock:
     def cells(name: str, grid: str) -> list[str]:
         times = (each.get(name, {}).get(grid) for each in (printed.STEP_SECONDS, seconds))
         return [f"{time * 1e6:,.0f}" if time else _NONE for time in times]
 
     grids, seconds = results.budget.grids, step_seconds(results)
     rows = [[name, *(cell for grid in grids for cell in cells(name, grid))] for name in COMPARED]
-    return Table(["µs a step", *_paper_and_ours(grids)], rows)
+    return TableBlock(["µs a step", *_paper_and_ours(grids)], rows)
 
 
-def _operations_table() -> Table:
+def _operations_table() -> TableBlock:
     rows = [[str(equation), *counts] for equation, counts in printed.OPERATIONS.items()]
-    return Table(["equation", "multiplications and additions", "costlier operations"], rows)
+    return TableBlock(["equation", "multiplications and additions", "costlier operations"], rows)
 
 
-def _growth_table(results: Reproduction) -> Table:
+def _growth_table(results: Reproduction) -> TableBlock:
     both = printed.STEP_SECONDS, step_seconds(results)
     rows = [[name, *(_number(growth(each.get(name, {}))) for each in both)] for name in COMPARED]
-    return Table(["power of n", "fitted to the paper's Table IV", "ours"], rows)
+    return TableBlock(["power of n", "fitted to the paper's Table IV", "ours"], rows)
 
 
-def _tune_table(results: Reproduction) -> Table:
+def _tune_table(results: Reproduction) -> TableBlock:
     rows = [
         [
             grid,
@@ -255,7 +257,7 @@ def _tune_table(results: Reproduction) -> Table:
         for (grid, name), tune in results.tunes.items()
     ]
     spent = "candidates × iterations × runs"
-    return Table(["grid", "filter", "settings used", spent, "against its start"], rows)
+    return TableBlock(["grid", "filter", "settings used", spent, "against its start"], rows)
 
 
 def _paper_and_ours(grids: Sequence[str]) -> list[str]:

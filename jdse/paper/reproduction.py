@@ -21,7 +21,7 @@ from jdse.paper.figures import plot_cost, plot_kernels, plot_optimizers, plot_sc
 from jdse.paper.optimizer_trials import final_errors
 from jdse.paper.printed import GRIDS, SCENARIOS
 from jdse.paper.report import TITLE, report
-from jdse.paper.results import UNITS, Budget, Reproduction
+from jdse.paper.results import UNITS, Reproduction, ReproductionBudget
 from jdse.plots.files import save_figure
 from jdse.runtime.progress import Progress, silent
 
@@ -65,7 +65,7 @@ def reproduce(
         optimizer_seeds: Searches of each test function by each optimiser.
         optimizer_iterations: In each of those searches.
     """
-    budget = Budget.plan(
+    budget = ReproductionBudget.plan(
         full,
         grids,
         runs=runs,

@@ -26,7 +26,7 @@ UNITS: dict[Measure, str] = {"vm": "pu", "va": "rad"}
 _SHARES = {"vm": (1.0, 0.0), "va": (0.0, 1.0), "mean": (0.5, 0.5)}
 
 
-class Budget(NamedTuple):
+class ReproductionBudget(NamedTuple):
     """`population`, `iterations` and `tuning_runs` are a tune's; None leaves one to `tune`."""
 
     runs: int
@@ -39,7 +39,7 @@ class Budget(NamedTuple):
     grids: tuple[str, ...] = GRIDS
 
     @classmethod
-    def plan(cls, full: bool, grids: str | Sequence[str], **counts: Any) -> "Budget":
+    def plan(cls, full: bool, grids: str | Sequence[str], **counts: Any) -> "ReproductionBudget":
         """Check what was given, and take the counts that are None from the quick or full budget."""
         given = {key: count for key, count in counts.items() if count is not None}
         for key, count in given.items():
@@ -52,8 +52,10 @@ class Budget(NamedTuple):
         return tuple(grid for grid in self.grids if grid in KERNEL_GRIDS) or self.grids
 
 
-QUICK = Budget(runs=20, steps=50, population=6, iterations=5, tuning_runs=2, optimizer_seeds=5)
-FULL = Budget(
+QUICK = ReproductionBudget(
+    runs=20, steps=50, population=6, iterations=5, tuning_runs=2, optimizer_seeds=5
+)
+FULL = ReproductionBudget(
     runs=200, steps=100, population=None, iterations=None, tuning_runs=None, optimizer_seeds=10
 )
 
@@ -98,7 +100,7 @@ class Reproduction:
         cautions: On the first grid, a row for each case that shows what the scenarios hide.
     """
 
-    budget: Budget
+    budget: ReproductionBudget
     errors: dict[tuple[str, int, str], Errors]
     tunes: dict[tuple[str, str], dict[str, Any]]
     optimizers: OptimizerTrials

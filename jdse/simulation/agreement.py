@@ -13,7 +13,7 @@ from jdse.runtime.devices import Program
 from jdse.runtime.progress import Progress
 from jdse.simulation.montecarlo import Experiment, Setup, follow
 from jdse.simulation.results import Agreement, Result
-from jdse.simulation.sampling import Run
+from jdse.simulation.sampling import SimulatedRun
 
 
 def agreement(
@@ -56,6 +56,6 @@ def agreement(
     return Agreement(result.filter, result.sweep, runs, difference, ratio)
 
 
-def estimates(setup: Setup, number: Array) -> tuple[Run, Array]:
+def estimates(setup: Setup, number: Array) -> tuple[SimulatedRun, Array]:
     run = setup.sampler.draw(setup.seed, number)
     return run, follow(setup, run, lambda state, info, truth: state.mean)

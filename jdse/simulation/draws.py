@@ -22,9 +22,15 @@ from jdse.io.output import check_outputs, staged
 from jdse.io.scenario import Scenario, ScenarioSource, load_scenario
 from jdse.runtime.devices import Program, computing, free_host_memory, require_memory
 from jdse.runtime.footprint import draw_bytes
-from jdse.simulation.metering import Metering, port_table, scenario_metering
+from jdse.simulation.metering import ScenarioMetering, port_table, scenario_metering
 from jdse.simulation.provenance import provenance, python_call
-from jdse.simulation.sampling import Run, Sampler, make_sampler, require_job, warn_of_unsolved
+from jdse.simulation.sampling import (
+    Sampler,
+    SimulatedRun,
+    make_sampler,
+    require_job,
+    warn_of_unsolved,
+)
 from jdse.simulation.scores import Score, Tally, coverage, squared_error
 
 # The runs are held by the devices, gathered, and put in order.
@@ -47,7 +53,7 @@ class Draws:
     provenance: dict[str, Any]
     _grid: Grid = field(repr=False)
     _scenario: Scenario = field(repr=False)
-    _metering: Metering = field(repr=False)
+    _metering: ScenarioMetering = field(repr=False)
     _measure: Measurement = field(repr=False)
     _start_variance: float = field(repr=False)
 
@@ -186,7 +192,7 @@ def draw(
     return Draws(run.truth, run.readings, run.start, provenance(call, plan, {}), *model)
 
 
-def drawn_run(shared: tuple[Sampler, jax.Array], number: jax.Array) -> Run:
+def drawn_run(shared: tuple[Sampler, jax.Array], number: jax.Array) -> SimulatedRun:
     sampler, seed = shared
     return sampler.draw(seed, number)
 

@@ -9,13 +9,13 @@ from jaxtyping import Bool, Float, Int
 from jdse.errors import InputError, listed
 from jdse.grid.meters import Meters, paper_meters
 from jdse.grid.network import DEAD, Grid
-from jdse.io.scenario import Reporting, Scenario, Selection
+from jdse.io.scenario import MeterReporting, MeterSelection, Scenario
 
 # A meter where nothing flows still errs: as if this share of the usual flow did.
 _IDLE_SHARE = 0.1
 
 
-class Metering(NamedTuple):
+class ScenarioMetering(NamedTuple):
     """`variance` is what the filters are told. `delay` and `dropout` may be None, for none."""
 
     meters: Meters
@@ -34,9 +34,9 @@ def scenario_meters(grid: Grid, scenario: Scenario) -> Meters:
     return scenario_metering(grid, scenario).meters
 
 
-def scenario_metering(grid: Grid, scenario: Scenario) -> Metering:
+def scenario_metering(grid: Grid, scenario: Scenario) -> ScenarioMetering:
     groups = [(_meters(grid, selection), reporting) for selection, reporting in scenario.meters]
-    groups = groups or [(paper_meters(grid), Reporting())]
+    groups = groups or [(paper_meters(grid), MeterReporting())]
     places, reportings = zip(*groups, strict=True)
     counts = [len(each.port) for each in places]
 
@@ -44,7 +44,7 @@ def scenario_metering(grid: Grid, scenario: Scenario) -> Metering:
         is_given = any(value is not None for value in values)
         return np.repeat([value or 0 for value in values], counts) if is_given else None
 
-    return Metering(
+    return ScenarioMetering(
         meters=Meters(*map(np.concatenate, zip(*places, strict=True))),
         variance=np.concatenate([_variance(grid, *group, scenario.r) for group in groups]),
         period=np.repeat([each.period for each in reportings], counts),
@@ -53,7 +53,7 @@ def scenario_metering(grid: Grid, scenario: Scenario) -> Metering:
     )
 
 
-def _meters(grid: Grid, selection: Selection) -> Meters:
+def _meters(grid: Grid, selection: MeterSelection) -> Meters:
     if selection.types is None:
         raise InputError(f"{selection.place}: 'types' is missing")
     on_branches = selection.element_type not in (None, "bus")
@@ -65,7 +65,7 @@ def _meters(grid: Grid, selection: Selection) -> Meters:
     return Meters.at(*((quantity, ports) for quantity in selection.types))
 
 
-def _variance(grid: Grid, meters: Meters, reporting: Reporting, r: float) -> np.ndarray:
+def _variance(grid: Grid, meters: Meters, reporting: MeterReporting, r: float) -> np.ndarray:
     absolute, relative = reporting.std_dev, reporting.relative_std_dev
     if relative is None:
         return np.full(len(meters.port), r if absolute is None else absolute**2)
@@ -91,7 +91,7 @@ def port_table(grid: Grid) -> pd.DataFrame:
     return places[places["node"] != DEAD]
 
 
-def selected_ports(grid: Grid, selection: Selection) -> np.ndarray:
+def selected_ports(grid: Grid, selection: MeterSelection) -> np.ndarray:
     places = port_table(grid)
     if selection.element_type:
         places = places[places["element_type"] == selection.element_type]

@@ -28,7 +28,7 @@ from jdse.runtime.devices import Machine, Program
 from jdse.runtime.effort import compiling_for
 from jdse.runtime.footprint import run_bytes, sparse_run_bytes
 from jdse.simulation.metering import scenario_meters
-from jdse.simulation.sampling import Run, Sampler, make_sampler, require_job
+from jdse.simulation.sampling import Sampler, SimulatedRun, make_sampler, require_job
 from jdse.simulation.scores import Tally, coverage, nees, squared_error
 
 # A call takes at least the paper's 200 dense runs, and more up to about half a minute of two cores'
@@ -57,7 +57,7 @@ class Setup(NamedTuple):
         return jnp.asarray(self.params.reading_cov) * (1 if relative is None else relative)
 
 
-class Outcome(NamedTuple):
+class RunErrors(NamedTuple):
     """One run. Pairs are of |V| and then of the angle, and errors are means over the nodes.
 
     Attributes:
@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
     coverage: Float[Array, " 2"] | None = None
 
 
-def follow(setup: Setup, run: Run, keep: Callable[[State, Info, Array], Any]) -> Any:
+def follow(setup: Setup, run: SimulatedRun, keep: Callable[[State, Info, Array], Any]) -> Any:
     """What `keep` takes from the state, the `Info` and the truth, at each step of a run."""
     variance = None if setup.sampler.relative_variance is None else setup.reading_variance
 
@@ -87,7 +87,7 @@ def follow(setup: Setup, run: Run, keep: Callable[[State, Info, Array], Any]) ->
     return jax.lax.scan(advance, start, (run.readings, run.truth))[1]
 
 
-def one_run(setup: Setup, number: Array, judges_consistency: bool = True) -> Outcome:
+def one_run(setup: Setup, number: Array, judges_consistency: bool = True) -> RunErrors:
     def keep(state: State, info: Info, truth: Array) -> tuple[Any, ...]:
         own = state.mean, info.iterations, info.converged
         if not judges_consistency:
@@ -98,7 +98,7 @@ def one_run(setup: Setup, number: Array, judges_consistency: bool = True) -> Out
     run, nodes = setup.sampler.draw(setup.seed, number), setup.sampler.measure.nodes
     mean, iterations, converged, variance, normalised = follow(setup, run, keep)
     error = mean - run.truth
-    return Outcome(
+    return RunErrors(
         squared_error(error, nodes),
         iterations.sum(),
         (~converged).sum(),
@@ -109,7 +109,7 @@ def one_run(setup: Setup, number: Array, judges_consistency: bool = True) -> Out
     )
 
 
-def one_unjudged_run(setup: Setup, number: Array) -> Outcome:
+def one_unjudged_run(setup: Setup, number: Array) -> RunErrors:
     return one_run(setup, number, judges_consistency=False)
 
 

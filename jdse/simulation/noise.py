@@ -29,7 +29,7 @@ def uniforms(key: Array, purpose: Purpose, shape: tuple[int, ...]) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Noise:
+class Mixture:
     """A mixture of components, each up to its place in [0, 1].
 
     Attributes:
@@ -45,7 +45,7 @@ class Noise:
     other_kinds: tuple[str | None, ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, components: list[Component]) -> "Noise":
+    def of(cls, components: list[Component]) -> "Mixture":
         kinds, scales, weights, means, shapes = zip(*components, strict=True)
 
         def if_any(values: tuple[float | None, ...]) -> Array | None:

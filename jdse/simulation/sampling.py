@@ -16,14 +16,14 @@ from jdse.grid.network import Grid
 from jdse.io.scenario import Persistence, Scenario
 from jdse.simulation.events import attack_shifts, bad_data_effects
 from jdse.simulation.metering import scenario_metering
-from jdse.simulation.noise import Noise, Purpose, gaussian, uniforms
-from jdse.simulation.truths import MovingLoads, Walk, make_truth
+from jdse.simulation.noise import Mixture, Purpose, gaussian, uniforms
+from jdse.simulation.truths import MovingLoads, RandomWalk, make_truth
 
 # Up to here, the dense admittances take at most about 10 MB.
 _MOST_DENSE_NODES = 300
 
 
-class Run(NamedTuple):
+class SimulatedRun(NamedTuple):
     """`unsolved` counts the steps whose loads had no power flow."""
 
     start: Float[Array, " n"]
@@ -45,9 +45,9 @@ class Sampler(NamedTuple):
     measure: Measurement
     solved: Float[Array, " n"]
     start_variance: Float[Array, ""]
-    truth: Walk | MovingLoads
+    truth: RandomWalk | MovingLoads
     relative_variance: Float[Array, " m"] | None
-    reading_noise: Noise
+    reading_noise: Mixture
     noise_gain: Float[Array, " m"] | None
     persistence: Persistence | None
     attack: Float[Array, "steps n"] | None
@@ -61,7 +61,7 @@ class Sampler(NamedTuple):
         return len(self.reading_shift)
 
     @full_precision
-    def draw(self, seed: Array, number: Array) -> Run:
+    def draw(self, seed: Array, number: Array) -> SimulatedRun:
         """A run, which depends on the seed and its own number alone."""
         n, (steps, m) = len(self.solved), self.reading_shift.shape
         key = jax.random.wrap_key_data(
@@ -75,7 +75,7 @@ class Sampler(NamedTuple):
         seeming = truth if self.attack is None else truth + self.attack
         noisy = self.measure(seeming.T).T + self._errors(key, uniform[1:, :, n:])
         readings = self._received(key, noisy) * self.reading_factor + self.reading_shift
-        return Run(start, truth, readings, unsolved)
+        return SimulatedRun(start, truth, readings, unsolved)
 
     def _errors(self, key: Array, uniform: Array) -> Float[Array, "steps m"]:
         tail = uniforms(key, Purpose.READING_TAILS, self.reading_shift.shape)
@@ -131,6 +131,6 @@ def make_sampler(grid: Grid, scenario: Scenario, steps: int, start_variance: flo
     return Sampler(
         measure=measurement_function(grid, metering.meters, is_sparse=is_sparse),
         truth=make_truth(grid, scenario, steps),
-        reading_noise=Noise.of(scenario.reading_noise),
+        reading_noise=Mixture.of(scenario.reading_noise),
         **jax.tree.map(jnp.asarray, parts),
     )

@@ -12,13 +12,13 @@ from jdse.grid.network import Grid, Role
 from jdse.grid.newton import Polar, PowerFlow
 from jdse.io.scenario import LoadCurves, Scenario
 from jdse.simulation.events import input_effects, load_effects, solved_power
-from jdse.simulation.noise import Noise, Purpose, autoregression, gaussian, uniforms
+from jdse.simulation.noise import Mixture, Purpose, autoregression, gaussian, uniforms
 
 
-class Walk(NamedTuple):
+class RandomWalk(NamedTuple):
     """The paper's truth. Events scale and shift the state from their step on."""
 
-    noise: Noise
+    noise: Mixture
     factor: Float[Array, "steps n"]
     shift: Float[Array, "steps n"]
 
@@ -70,7 +70,7 @@ class MovingLoads(NamedTuple):
         return level * (self.power + balanced) * self.factor[..., 0]
 
     def states(self, solved: Array, key: Array, uniform: Array) -> tuple[Array, Array]:
-        """As `Walk.states`. A step that has no power flow keeps the state before it."""
+        """As `RandomWalk.states`. A step that has no power flow keeps the state before it."""
 
         def advance(last: Array, inputs: Any) -> tuple[Array, Any]:
             power, set_point = inputs
@@ -84,10 +84,10 @@ class MovingLoads(NamedTuple):
         return jnp.hstack([voltage[:, self.free, 0], voltage[..., 1]]), failed.sum(dtype="int32")
 
 
-def make_truth(grid: Grid, scenario: Scenario, steps: int) -> Walk | MovingLoads:
+def make_truth(grid: Grid, scenario: Scenario, steps: int) -> RandomWalk | MovingLoads:
     if scenario.loads is None:
         effects = map(jnp.asarray, load_effects(grid, scenario, steps))
-        return Walk(Noise.of(scenario.process_noise), *effects)
+        return RandomWalk(Mixture.of(scenario.process_noise), *effects)
     power = np.where(grid.zero_injection, 0, solved_power(grid))
     output = np.maximum(power.real, 0) * (grid.role != Role.LOAD)
     truth = MovingLoads(

@@ -29,7 +29,7 @@ from jdse.runtime.devices import Program
 from jdse.runtime.footprint import run_bytes, sparse_run_bytes
 from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.inputs import RecordedInputs
-from jdse.tuning.objective import Objective, Task, Trials, fresh_runs, search_runs
+from jdse.tuning.objective import FitnessTrials, Objective, Task, fresh_runs, search_runs
 
 # However far a reading is from its prediction, it counts as no more than this many σ.
 CAP = 4.0
@@ -43,7 +43,7 @@ _WORK_PER_RUN, _NODES_PER_RUN, _FEWEST_FRAMES = 2e8, 15_000, 24
 _READINGS_PER_SEARCH, _MOST_FOLDS = 200_000, 6
 
 
-class Stretch(NamedTuple):
+class ReadStretch(NamedTuple):
     """Frames at the same positions."""
 
     frames: slice
@@ -102,7 +102,7 @@ class Recorded:
 
     models: Models
     recording: Recording
-    stretches: list[Stretch]
+    stretches: list[ReadStretch]
 
     @classmethod
     def of(cls, models: Models, whole: Recording, steps: int | None) -> "Recorded":
@@ -114,7 +114,7 @@ class Recorded:
             for frames, positions in told_stretches(seen, grid.positions):
                 network = models.network_at(positions)
                 read = models.channels(network.grid, seen.cut(frames))
-                stretches.append(Stretch(frames, network, read))
+                stretches.append(ReadStretch(frames, network, read))
         else:
             # Its one set of channels is that of the whole recording, as in `estimate`.
             models.reserve(seen := whole)
@@ -122,7 +122,7 @@ class Recorded:
             work = state_size(grid) ** 2 * len(read.leader) + 1e5
             count = frames_to_use(len(whole.times), steps, _WORK_PER_RUN / work)
             read = read._replace(values=models.shown(read)).cut(slice(count))
-            stretches = [Stretch(slice(0, count), models.saved, read)]
+            stretches = [ReadStretch(slice(0, count), models.saved, read)]
         unused = sum((Counter(each.channels.unused) for each in stretches), Counter[str]())
         require_readings(seen, unused)
         warn_of_unused(seen, unused)
@@ -135,7 +135,7 @@ class Recorded:
         most = math.ceil(_READINGS_PER_SEARCH / readings) if self.models.entry.sparse else np.inf
         return int(min(most, _MOST_FOLDS))
 
-    def trials(self, budget: Budget, seed: int) -> tuple[Trials, Any]:
+    def trials(self, budget: Budget, seed: int) -> tuple[FitnessTrials, Any]:
         """The trials, and what makes the `Objective` for them."""
         models, frames = self.models, len(self.recording.times)
         numbers = np.r_[search_runs(budget.runs), fresh_runs(budget.fresh_runs)]
@@ -146,7 +146,7 @@ class Recorded:
         holdouts = list(map(self._holdout, self.stretches, built, folds))
         footprint = sparse_run_bytes if models.entry.sparse else run_bytes
         assumed = {"q": float(np.max(models.params.process_cov))} if models.entry.forecasts else {}
-        trials = Trials(
+        trials = FitnessTrials(
             work=hidden_errors,
             shared=holdouts[0],
             measures=("hidden_residual",),
@@ -187,7 +187,7 @@ class Recorded:
         readings = Reading(recording.values, recording.std**2, elapsed)  # type: ignore[arg-type]
         return folds, RecordedInputs(grid, portless, readings, fold, (*places, told))
 
-    def _holdout(self, stretch: Stretch, built: Built, fold: np.ndarray) -> Holdout:
+    def _holdout(self, stretch: ReadStretch, built: Built, fold: np.ndarray) -> Holdout:
         models, (frames, network, read) = self.models, stretch
         longest = max(len(each.channels.values) for each in self.stretches)
         shown = np.where(fold == _NO_FOLD, models.shown(read), read.values)

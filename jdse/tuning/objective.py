@@ -40,7 +40,7 @@ class Task(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trials:
+class FitnessTrials:
     """Numbered runs, each the same for every candidate.
 
     Attributes:
@@ -80,10 +80,10 @@ def simulated_errors(setup: Setup, task: Task) -> Float[Array, "steps 2"]:
     return one_unjudged_run(candidate, task.number).squared_error
 
 
-def simulated_trials(experiment: Experiment, name: str, settings: Settings) -> Trials:
+def simulated_trials(experiment: Experiment, name: str, settings: Settings) -> FitnessTrials:
     grid, scenario, sampler = experiment.grid, experiment.scenario, experiment.sampler
     steps = sampler.steps
-    return Trials(
+    return FitnessTrials(
         work=simulated_errors,
         shared=jax.device_get(experiment.setup(name, settings)),
         measures=("vm_armse", "va_armse"),
@@ -105,7 +105,12 @@ class Objective:
     """Tries candidates, given as rows of values for `keys`. Make and use it inside `computing`."""
 
     def __init__(
-        self, trials: Trials, keys: tuple[str, ...], population: int, runs: int, machine: Machine
+        self,
+        trials: FitnessTrials,
+        keys: tuple[str, ...],
+        population: int,
+        runs: int,
+        machine: Machine,
     ) -> None:
         self.trials, self.keys, self.runs, self.machine = trials, keys, runs, machine
         self.tasks_per_call = population * runs

@@ -28,18 +28,18 @@ class Figure(NamedTuple):
     margin: float
 
 
-class Score(NamedTuple):
+class FreshScore(NamedTuple):
     """Each measure, and their mean as `fitness`. Diverged runs are counted and left out."""
 
     figures: dict[str, Figure]
     diverged: int
 
 
-class Comparison(NamedTuple):
+class PairedScore(NamedTuple):
     """`change` is the tuned figure over the starting one, less 1, with a paired interval."""
 
-    start: Score
-    tuned: Score
+    start: FreshScore
+    tuned: FreshScore
     change: dict[str, Figure]
 
     @property
@@ -61,7 +61,7 @@ def effects(objective: Objective, space: Space, values: Points) -> Points:
 
 def compare(
     objective: Objective, start: Points, tuned: Points, runs: int, on_runs: Callable[[int], None]
-) -> Comparison:
+) -> PairedScore:
     tallies = Tally(objective.trials.rows), Tally(objective.trials.rows)
     for done in range(0, runs, objective.tasks_per_call):
         on_runs(done)
@@ -74,9 +74,9 @@ def compare(
 
     measures = objective.trials.measures
     before, after = (_with_each_group_left_out(tally, len(measures)) for tally in tallies)
-    return Comparison(
-        Score(_figures(before, measures), tallies[0].diverged),
-        Score(_figures(after, measures), tallies[1].diverged),
+    return PairedScore(
+        FreshScore(_figures(before, measures), tallies[0].diverged),
+        FreshScore(_figures(after, measures), tallies[1].diverged),
         _figures(after / before - 1, measures),
     )
 
@@ -114,7 +114,7 @@ class Tuning:
     found: dict[str, float]
     effects: dict[str, float]
     history: list[float]
-    score: Comparison
+    score: PairedScore
 
     @property
     def params(self) -> Settings:
@@ -144,7 +144,7 @@ class Tuning:
         }
 
 
-def _score_as_dict(score: Score) -> dict[str, Any]:
+def _score_as_dict(score: FreshScore) -> dict[str, Any]:
     return _figures_as_dict(score.figures) | {"diverged": score.diverged}
 
 

@@ -71,9 +71,7 @@ class StudyTuner:
         name, filter, given = choice.filter, entry(choice.filter), choice.given | swept
         start = {"q": experiment.scenario.q, "r": experiment.scenario.r} | choice.resolved(swept)
         own = {key: value for key, value in given.items() if has_effect(key, name, given)}
-        fixed = {
-            key: value for key, value in own.items() if key in self._request.fixed or key in swept
-        }
+        fixed = {key: own[key] for key in own if key in self._request.fixed or key in swept}
         bounds = usual_bounds(name, start) | noise_bounds(name, start) | dict(self._request.bounds)
         bounds = {
             key: ends for key, ends in bounds.items() if filter.setting(key) and key not in fixed

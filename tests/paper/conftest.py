@@ -9,7 +9,7 @@ from jdse.paper import experiments
 from jdse.paper.experiments import run_experiments
 from jdse.paper.optimizer_trials import BENCHMARKS
 from jdse.paper.printed import STATES
-from jdse.paper.results import Budget
+from jdse.paper.results import ReproductionBudget
 
 TUNED_ALPHA = 0.5
 
@@ -85,7 +85,7 @@ def stand_in(monkeypatch):
 def run(stand_in, tmp_path):
     def call(grids="ieee14,ieee30,ieee57", **counts):
         return run_experiments(
-            tmp_path, Budget.plan(False, grids, optimizer_iterations=3, **counts)
+            tmp_path, ReproductionBudget.plan(False, grids, optimizer_iterations=3, **counts)
         )
 
     return call

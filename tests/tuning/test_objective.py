@@ -19,7 +19,7 @@ from jdse.tuning.budget import Budget
 from jdse.tuning.checkpoint.inputs import SimulatedInputs
 from jdse.tuning.checkpoint.journal import Journal
 from jdse.tuning.job import Job
-from jdse.tuning.objective import Objective, Trials, search_runs, simulated_trials
+from jdse.tuning.objective import FitnessTrials, Objective, search_runs, simulated_trials
 
 BOUNDS = {"sigma1": (1.0, 1000.0), "beta": (0.0, 4.0)}
 INPUTS = SimulatedInputs(GRID := load_grid("ieee14"), paper_meters(GRID), load_scenario(1))
@@ -45,7 +45,7 @@ def bowl(shared, task):
 
 def run_job(machine, least_at, stable_to=np.inf, work=bowl, start=2.0, **counts):
     shared = {"least_at": np.broadcast_to(np.float64(least_at), 3), "stable_to": stable_to}
-    trials = Trials(work, shared, ("error",), 1, 1, 1, {}, {}, INPUTS)
+    trials = FitnessTrials(work, shared, ("error",), 1, 1, 1, {}, {}, INPUTS)
     counts = {"optimizer": "bwb", "population": 6, "iterations": 20, "runs": 2} | counts
     budget = Budget.plan(states=1, of_recording=False, **counts)
     job = Job("ckmc-ukf", {"sigma1": start, "beta": 0.0}, BOUNDS, budget, trials, {"seed": 0})
@@ -107,7 +107,7 @@ def test_adam_stays_clear_of_divergence(machine):
 
 def test_the_gradient_is_that_of_the_fitness(machine):
     shared = {"least_at": np.full(3, 30.0), "stable_to": np.inf}
-    trials = Trials(bowl, shared, ("error",), 1, 1, 1, {}, {}, INPUTS)
+    trials = FitnessTrials(bowl, shared, ("error",), 1, 1, 1, {}, {}, INPUTS)
     objective = Objective(trials, tuple(BOUNDS), 6, 2, machine)
     below, here, above = objective.fitness(np.array([[5 - 1e-5, 1], [5, 1], [5 + 1e-5, 1]]))
     fitness, gradient = objective.fitness_and_gradient(np.array([5.0, 1.0]))

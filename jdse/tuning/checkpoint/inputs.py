@@ -14,7 +14,7 @@ from jaxtyping import Int
 from jdse.filters.types import Reading
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
-from jdse.io.scenario import Component, Reporting, Scenario
+from jdse.io.scenario import Component, MeterReporting, Scenario
 
 # The solved voltages are good to a power flow's tolerance only.
 _VOLTAGE_DECIMALS = 4
@@ -45,7 +45,7 @@ class SimulatedInputs(NamedTuple):
             if each.kind not in ("gaussian", "laplace") or each.mean
         ]
         reporting = []
-        if any(group.reporting != Reporting() for group in plan.meters):
+        if any(group.reporting != MeterReporting() for group in plan.meters):
             groups = [(group.selection[1:], group.reporting) for group in plan.meters]
             reporting = [plan.noise_follows_meters, *groups]
         attacks = [attack[1:] for attack in plan.attacks]
