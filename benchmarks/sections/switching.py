@@ -17,7 +17,7 @@ from benchmarks.timing import race
 from jdse.estimation.driver import Estimator
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs
-from jdse.estimation.topology.changes import Event, Kind
+from jdse.estimation.topology.changes import ChangeKind, Event
 from jdse.filters.settings import resolve
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
@@ -63,7 +63,7 @@ def row(network: str, metered: float, days: int, plan: Plan) -> tuple[object, ..
         day = partial(_day, network, net, frames, seed, metered=metered, **options)
         grid, told = day("switched", switching=kinds)
         fitted, true = _untold(grid, told), [*told.positions.itertuples()]
-        moves = [event for event in fitted.events if event.kind == Kind.POSITION]
+        moves = [event for event in fitted.events if event.kind == ChangeKind.POSITION]
         for change in true:
             same = [e for e in moves if _is_same(grid, e, change.row) and e.value == change.value]
             if near := [event for event in same if abs(event.frame - change.frame) <= 2]:
@@ -72,7 +72,10 @@ def row(network: str, metered: float, days: int, plan: Plan) -> tuple[object, ..
         false += sum(not any(_is_same(grid, e, change.row) for change in true) for e in moves)
         quiet += [event.kind for event in _untold(*day("quiet", **_BAD_DATA)).events]
     found = changes, len(delays), float(np.mean(delays)) if delays else None, false
-    wrong = quiet.count(Kind.POSITION), quiet.count(Kind.IMPEDANCE) + quiet.count(Kind.LOAD)
+    wrong = (
+        quiet.count(ChangeKind.POSITION),
+        quiet.count(ChangeKind.IMPEDANCE) + quiet.count(ChangeKind.LOAD),
+    )
     return network, f"{metered:.0%}", *found, days * frames, *wrong
 
 

@@ -1,4 +1,9 @@
-"""Following a recording through its positions. A batch and a stream both come here."""
+"""The one driver of a recording, for `estimate` and `Stream` alike.
+
+Each update passes through three stages. `feeds` withholds the readings that their meters' own past
+shows to be stale. The recording is cut wherever a told position changes. `topology` then has the
+`Runner` take each stretch, while it looks for the changes that were not told.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,11 +18,11 @@ from jdse.errors import ComputationError, warn
 from jdse.estimation.feeds.report import Feed
 from jdse.estimation.feeds.watch import Watch
 from jdse.estimation.fitted import Fitted
-from jdse.estimation.runner import Runner
+from jdse.estimation.runner import Runner, frame_counter
 from jdse.estimation.smoothing import smooth, smoothing_runner
-from jdse.estimation.topology.changes import Event, Kind
+from jdse.estimation.topology.changes import ChangeKind, Event
 from jdse.estimation.topology.hypotheses import EventLog
-from jdse.estimation.topology.search import Followed, Search, restore, stored
+from jdse.estimation.topology.search import Followed, Search, restore_search, stored_search
 from jdse.filters.settings import Settings
 from jdse.grid.network import Grid
 from jdse.grid.parameters import Stated
@@ -30,7 +35,7 @@ _READINGS_AT_ONCE = 2**19
 
 
 class Estimator:
-    """Any filter. With `search`, one that can also finds the changes that it is not told of."""
+    """Any filter on a grid. With `search`, one that is able to also finds topology errors."""
 
     def __init__(
         self,
@@ -89,7 +94,7 @@ class Estimator:
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """All that is needed to carry on, but for `told`."""
-        plain, arrays = stored(self._search)
+        plain, arrays = stored_search(self._search)
         code, plain["priors"] = self.runner.entry.code(), self.runner.models.stated
         plain["feed"], more = self._watch.stored()
         return plain | ({"code": code} if code else {}), arrays | more
@@ -101,7 +106,7 @@ class Estimator:
             Stated(str(kind), element, str(quantity), float(std))
             for kind, element, quantity, std in plain.get("priors", ())
         ]
-        restore(self._search, plain, arrays, told)
+        restore_search(self._search, plain, arrays, told)
         self._watch.restore(plain.get("feed", {}), arrays, told, self._search.frames)
         if plain.get("code") != self.runner.entry.code():
             warn(f"the code of {self.name} has changed since this stream was saved")
@@ -112,7 +117,7 @@ class Estimator:
     def _may_have_islands(self, recording: Recording) -> bool:
         told = told_stretches(recording, self.told) if self.runner.entry.sparse else ()
         networks = (self.runner.models.network_at(positions) for _, positions in told)
-        return any(len(self._search.islands(network).bus) for network in networks)
+        return any(len(self._search.networks.islands(network).bus) for network in networks)
 
     def _prepare(self, recording: Recording, frames: int, progress: Progress) -> None:
         progress(0, frames, f"preparing and compiling {self.name}")
@@ -124,14 +129,8 @@ class Estimator:
         self, recording: Recording, elapsed: np.ndarray, progress: Progress
     ) -> list[Followed]:
         """After an error, all is as it was."""
-        search, done = self._search.snapshot(), 0
+        search, report = self._search.snapshot(), frame_counter(progress, len(elapsed), self.name)
         followed: list[Followed] = []
-
-        def report(frames: int) -> None:
-            nonlocal done
-            done += frames
-            progress(done, len(elapsed), self.name)
-
         self._prepare(recording, len(elapsed), progress)
         for frames, told in told_stretches(recording, self.told):
             search.tell(told)
@@ -158,7 +157,9 @@ class Estimator:
         self, recording: Recording, before: np.ndarray, events: tuple[Event, ...]
     ) -> Iterator[tuple[slice, Callable[[], Network]]]:
         # A line was as long in the first frame as in the one in which that showed.
-        lines = {e.key: e.value for e in events if e.kind in (Kind.IMPEDANCE, Kind.CHARGING)}
+        lines = {
+            e.key: e.value for e in events if e.kind in (ChangeKind.IMPEDANCE, ChangeKind.CHARGING)
+        }
         log, onsets = EventLog(before, found=lines), np.array([e.frame for e in events], int)
         for frames, told in told_stretches(recording, before):
             log = log.after_telling(self._search.grid, told, frames.start)
@@ -174,12 +175,9 @@ def _take_back_flags(fitted: Fitted, first: int) -> None:
 
     The frames are numbered from `first`. A stream has already given out those before it.
     """
-    lengths = [len(stretch.voltage) for stretch in fitted.stretches]
-    for event in (each for each in fitted.events if each.kind == Kind.POSITION):
-        began = max(event.frame - first, 0)
-        holds = [stretch.positions[event.place] == event.value for stretch in fitted.stretches]
-        delay = np.argmax(np.r_[np.repeat(holds, lengths)[began:], False])
-        explained = slice(began, began + delay), list(event.explains)
+    for event in (each for each in fitted.events if each.kind == ChangeKind.POSITION):
+        delay = fitted.detection_delay(event.place, event.value, max(event.frame - first, 0))
+        explained = delay, list(event.explains)
         fitted.flagged[explained], fitted.normalised[explained] = False, 0
 
 

@@ -94,6 +94,12 @@ class Fitted:
     def failures(self) -> list[Failure]:
         return [] if self.feed is None else self.feed.failures
 
+    def detection_delay(self, row: int, value: float, onset: int) -> slice:
+        """The frames from a change's onset until the filter adopted the position's new `value`."""
+        holds = [stretch.positions[row] == value for stretch in self.stretches]
+        by_frame = np.repeat(holds, [len(stretch.voltage) for stretch in self.stretches])
+        return slice(onset, onset + int(np.argmax(np.r_[by_frame[onset:], False])))
+
     def as_filtered(self, recording: Recording) -> tuple[Recording, "Fitted"]:
         """Both without the readings that the filter was spared."""
         if self.feed is None or not (left_out := self.feed.left_out).any():

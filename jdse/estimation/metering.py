@@ -12,11 +12,11 @@ from jdse.grid.network import DEAD, Grid
 from jdse.grid.outages import NO_VOLTAGE
 from jdse.grid.recording import ANGLES, Recording
 
-# A forecast goes on where there is no supply, and is never this many of its σ from 0.
+# A pseudo-measurement goes on where there is no supply, and is never this many of its σ from 0.
 _SURELY_LIVE = 7.0
 
 
-class Metering(NamedTuple):
+class MeterPlacement(NamedTuple):
     """A row for each meter.
 
     Attributes:
@@ -36,7 +36,7 @@ class Metering(NamedTuple):
     around: sparse.csr_array
 
     @classmethod
-    def of(cls, grid: Grid, meters: pd.DataFrame) -> "Metering":
+    def of(cls, grid: Grid, meters: pd.DataFrame) -> "MeterPlacement":
         wiring, quantity = wiring_of(grid), meters["measurement_type"].to_numpy("U2")
         place, hosts = wiring.places_of(meters), (grid.ends, grid.appliances, grid.switches)
         rows = [grid.buses.index.get_indexer(table["bus"]) for table in hosts]

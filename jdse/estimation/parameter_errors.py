@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from jdse.errors import Element, Finding, Phrase, mentioned
 from jdse.estimation.fitted import Estimated, Fitted, Stretch
-from jdse.estimation.metering import Metering, neighbours
-from jdse.estimation.topology.changes import Kind
+from jdse.estimation.metering import MeterPlacement, neighbours
+from jdse.estimation.topology.changes import ChangeKind
 from jdse.filters.sparse.assumptions import OUTLIER_COST
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.parameters import NAMES, Priors
@@ -102,7 +102,7 @@ def _rivals(grid: Grid, recording: Recording, stretch: Stretch, buses: pd.Series
     if not len(doubted) or not len(near):
         return "another error nearby"
     hops = dijkstra(neighbours(grid), indices=near, unweighted=True, min_only=True)
-    far = hops[node.to_numpy()[Metering.of(grid, recording.meters).bus[doubted]]]
+    far = hops[node.to_numpy()[MeterPlacement.of(grid, recording.meters).bus[doubted]]]
     return Phrase(
         "a faulty ", mentioned(meters_in(recording.meters.iloc[doubted[far == far.min()]]))
     )
@@ -110,7 +110,9 @@ def _rivals(grid: Grid, recording: Recording, stretch: Stretch, buses: pd.Series
 
 def _of_the_search(grid: Grid, fitted: Fitted) -> list[tuple[object, ...]]:
     """It tries factors, and gives no standard deviation."""
-    latest = {e.key: e for e in fitted.events if e.kind in (Kind.IMPEDANCE, Kind.CHARGING)}
+    latest = {
+        e.key: e for e in fitted.events if e.kind in (ChangeKind.IMPEDANCE, ChangeKind.CHARGING)
+    }
     ends = grid.switchgear.equipment.ends.drop_duplicates("branch").set_index("branch")
     return [
         (

@@ -1,4 +1,8 @@
-"""Running any filter over frames at one set of positions."""
+"""Running any filter over frames at one set of positions.
+
+The frames go to the device in blocks of one length, in an order that keeps the cores busy. What
+comes back by node and channel becomes a `Fitted`, by the user's own buses and meters.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -30,18 +34,19 @@ from jdse.grid.network import Grid
 from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.gridmodel.models import Built, Models, Network
 from jdse.runtime.programs import stored_jit
+from jdse.runtime.progress import Progress
 from jdse.runtime.threads import on_every_core
 
-Given = Callable[[slice, int, State], Any]
+_Given = Callable[[slice, int, State], Any]
 
-Step = Callable[[Any, Any, State, Frame, Any], tuple[State, Outcome, Any]]
+_Step = Callable[[Any, Any, State, Frame, Any], tuple[State, Outcome, Any]]
 """From a filter, its parameters, its state, a frame and what a smoother gives for that frame."""
 
-Take = Callable[[int, int, Any], Any]
+_Take = Callable[[int, int, Any], Any]
 """From a block's first frame, its count and the memory before it, to the memory and the results."""
 
 
-def plain_step(filter: Any, params: Any, state: State, frame: Frame, _: None) -> Any:
+def _plain_step(filter: Any, params: Any, state: State, frame: Frame, _: None) -> Any:
     return *filter.step(params, state, frame), None
 
 
@@ -52,7 +57,7 @@ class FilterState(NamedTuple):
     memory: Any
 
 
-class Run(NamedTuple):
+class FilterRun(NamedTuple):
     """Some frames as the filter saw them, without padding. `values` is NaN during outages.
 
     `kept` is what a smoother's step gave for each frame.
@@ -77,7 +82,7 @@ class Runner:
     """
 
     def __init__(
-        self, models: Models, step: Step = plain_step, given: Given = lambda *_: None
+        self, models: Models, step: _Step = _plain_step, given: _Given = lambda *_: None
     ) -> None:
         self.models, self.entry, self._step, self._given = models, models.entry, step, given
 
@@ -95,10 +100,10 @@ class Runner:
         recording: Recording,
         elapsed: Float[np.ndarray, " frames"],
         report: Callable[[int], None] = lambda _: None,
-        watch: Callable[[Run], int] | None = None,
-        given: Given | None = None,
+        watch: Callable[[FilterRun], int] | None = None,
+        given: _Given | None = None,
         refits: Refits = Refits.FREELY,
-    ) -> Run:
+    ) -> FilterRun:
         """`report` hears how many more frames are done.
 
         `watch` sees each block, with the state before it, and says how many of its frames stand.
@@ -123,7 +128,7 @@ class Runner:
         blocks = [
             (first, min(size, len(elapsed) - first)) for first in range(0, len(elapsed), size)
         ]
-        taken = (side_by_side if self.entry.is_static else one_ahead)(take, blocks, carry)
+        taken = (_side_by_side if self.entry.is_static else _one_ahead)(take, blocks, carry)
         has_time = len(blocks) > 2 and watch is not None
         for first, count in blocks:
             rows, before = slice(first, first + size), carry
@@ -133,7 +138,7 @@ class Runner:
             if watch:
                 block = recording.cut(rows), read.cut(rows), values[rows]
                 began = FilterState(network, models.memory_of(before))
-                stand = watch(Run(began, *block, built, outcome, None))
+                stand = watch(FilterRun(began, *block, built, outcome, None))
             left_open = _undetermined(built, values[rows], outcome) if has_time else None
             parts.append(jax.tree.map(lambda array, n=stand: array[:n], (outcome, own, left_open)))
             report(stand)
@@ -146,9 +151,15 @@ class Runner:
 
         outcome, own, left_open = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         state = FilterState(network, models.memory_of(carry))
-        return Run(state, recording, read, values, built, outcome, own, left_open)
+        return FilterRun(state, recording, read, values, built, outcome, own, left_open)
 
-    def fitted(self, run: Run) -> Fitted:
+    def fitted(self, run: FilterRun) -> Fitted:
+        """With the bad data flagged.
+
+        That is by the normalised residual r / √(R - HPHᵀ), where the filter gives it, and otherwise
+        by the weighted one, r / σ. See Abur and Gómez Expósito, *Power System State Estimation*
+        (2004).
+        """
         (network, _), recording, read, values, built, outcome, _, left_open = run
         grid, is_outage = network.grid, np.isnan(values) & ~np.isnan(read.values)
         states, std = self.models.polar(network, outcome), residual_scale(read)
@@ -224,6 +235,18 @@ def _stretches(
         yield Stretch(grid.positions, voltage[first:stop], grid.switchgear, found, doubted, sources)
 
 
+def frame_counter(progress: Progress, total: int, label: str) -> Callable[[int], None]:
+    """A `report` for `Runner.run`, which adds up the frames of several runs."""
+    done = 0
+
+    def report(frames: int) -> None:
+        nonlocal done
+        done += frames
+        progress(done, total, label)
+
+    return report
+
+
 def padded_frames(frames: Frame, count: int, built: Built) -> Frame:
     shape = count, built.channels
     return Frame(*map(filled, frames, (shape, shape, shape[:1]), (np.nan, 1, 1)))
@@ -242,15 +265,15 @@ def _undetermined(built: Built, values: np.ndarray, outcome: Outcome) -> np.ndar
 
 
 def _of_channels(outcome: Outcome, read: Channels) -> Outcome:
-    keys = ["expected", "normalised", "rejected"] + ["is_doubted"] * (
-        outcome.is_doubted is not None
-    )
+    keys = ["expected", "normalised", "rejected"]
+    if outcome.is_doubted is not None:
+        keys.append("is_doubted")
     return outcome._replace(**{key: getattr(outcome, key)[:, : len(read.leader)] for key in keys})
 
 
 @stored_jit(static_argnums=0)
 def run_block(
-    take: Step, filter: Any, params: Any, state: State, frames: Any, count: Int[Array, ""]
+    take: _Step, filter: Any, params: Any, state: State, frames: Any, count: Int[Array, ""]
 ) -> tuple[State, Outcome, Any]:
     """Take the first `count` frames. Blocks have one length, so that one program serves them all.
 
@@ -277,12 +300,12 @@ def run_block(
     return state, kept[0], kept[1]
 
 
-def side_by_side(take: Take, blocks: Sequence[tuple[int, int]], start: Any) -> Iterator[Any]:
+def _side_by_side(take: _Take, blocks: Sequence[tuple[int, int]], start: Any) -> Iterator[Any]:
     """For a filter without memory, whose frames do not wait for each other."""
     return on_every_core([partial(take, *block, start) for block in blocks])
 
 
-def one_ahead(take: Take, blocks: Sequence[tuple[int, int]], memory: Any) -> Iterator[Any]:
+def _one_ahead(take: _Take, blocks: Sequence[tuple[int, int]], memory: Any) -> Iterator[Any]:
     """The device works on the next block while the caller looks at this one.
 
     That work is lost if the caller stops. It often does so at the first block, which goes alone.

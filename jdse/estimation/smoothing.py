@@ -1,8 +1,7 @@
-"""Letting later readings improve each frame's estimate.
+"""Fixed-interval smoothing, which lets later readings improve each frame's estimate.
 
-A dense filter gets the backward pass of Rauch, Tung and Striebel. That needs full covariances, so
-a sparse one gets a two-filter smoother, which fits each frame to the forecasts from before it and
-from after it: Fraser and Potter, *IEEE Transactions on Automatic Control* 14 (1969), page 387.
+A dense filter gets a backward pass. That needs full covariances, so a sparse one gets a two-filter
+smoother.
 """
 
 from collections.abc import Callable
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jdse.estimation.fitted import Fitted
-from jdse.estimation.runner import Run, Runner, filled
+from jdse.estimation.runner import FilterRun, Runner, filled, frame_counter
 from jdse.filters import smoother
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Frame
@@ -29,7 +28,7 @@ from jdse.runtime.devices import free_host_memory, require_memory
 from jdse.runtime.programs import StoredJit
 from jdse.runtime.progress import Progress
 
-Stretches = list[tuple[slice, Callable[[], Network]]]
+_Stretches = list[tuple[slice, Callable[[], Network]]]
 """The frames in order, with the network as it stood."""
 
 # A forecast is nearly twice a belief, and there is one from each side and one from both.
@@ -52,7 +51,7 @@ def smooth(
     runner: Runner,
     recording: Recording,
     elapsed: Float[np.ndarray, " frames"],
-    stretches: Stretches,
+    stretches: _Stretches,
     progress: Progress,
 ) -> Fitted:
     method = _two_filters if runner.entry.sparse else _backward_pass
@@ -60,8 +59,12 @@ def smooth(
 
 
 def _backward_pass(
-    runner: Runner, recording: Recording, elapsed: np.ndarray, _: Stretches, progress: Progress
+    runner: Runner, recording: Recording, elapsed: np.ndarray, _: _Stretches, progress: Progress
 ) -> Fitted:
+    """xₖ|ₙ = xₖ + Gₖ (xₖ₊₁|ₙ - xₖ₊₁|ₖ), with the gain Gₖ = Cov(xₖ, xₖ₊₁) Pₖ₊₁|ₖ⁻¹.
+
+    Rauch, Tung and Striebel, *AIAA Journal* 3 (1965). The pass itself is in `filters/smoother.py`.
+    """
     network, done = runner.models.saved, 0
 
     def report(frames: int) -> None:
@@ -95,16 +98,16 @@ def _two_filters(
     runner: Runner,
     recording: Recording,
     elapsed: np.ndarray,
-    stretches: Stretches,
+    stretches: _Stretches,
     progress: Progress,
 ) -> Fitted:
-    done, until_next = 0, np.r_[elapsed[1:], 1]
+    """Filter forwards, then backwards, and fit each frame to the forecasts from both sides.
 
-    def report(frames: int) -> None:
-        nonlocal done
-        done += frames
-        progress(done, 3 * len(elapsed), "smoothing")
-
+    The two rest on different readings, so their information adds: P⁻¹ = P₁⁻¹ + P₂⁻¹. Fraser and
+    Potter, *IEEE Transactions on Automatic Control* 14 (1969), page 387.
+    """
+    report = frame_counter(progress, 3 * len(elapsed), "smoothing")
+    until_next = np.r_[elapsed[1:], 1]
     state, earlier, later = runner.start(stretches[0][1]()), [], []
     kept = _COPIES_OF_BELIEFS * len(elapsed) * sum(part.nbytes for part in state.memory.belief)
     require_memory(kept, free_host_memory(), "to smooth")
@@ -157,7 +160,7 @@ def _forecasts(
     return np.ones(size, bool), Belief(*map(filled, parts, shapes, (0, 1, 0)))
 
 
-def _unpadded(run: Run) -> Belief:
+def _unpadded(run: FilterRun) -> Belief:
     return jax.tree.map(lambda array: array[:, : run.state.network.grid.nodes], run.kept)
 
 

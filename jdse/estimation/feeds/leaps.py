@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jdse.estimation.feeds.records import Symptom
 from jdse.estimation.feeds.steps import SIGMAS, Mask, Step
-from jdse.estimation.metering import Metering
+from jdse.estimation.metering import MeterPlacement
 from jdse.grid.channels.wiring import wiring_of
 from jdse.grid.inputs import POWER_STD
 from jdse.grid.network import Grid, Role
@@ -23,8 +23,8 @@ class Places:
         self.grid, self.meters = grid, meters
 
     @cached_property
-    def metering(self) -> Metering:
-        return Metering.of(self.grid, self.meters)
+    def metering(self) -> MeterPlacement:
+        return MeterPlacement.of(self.grid, self.meters)
 
     @cached_property
     def is_flow(self) -> Mask:

@@ -22,7 +22,7 @@ from jdse.estimation.feeds.records import Doubts, Past, Spells, Stalls, Symptom
 from jdse.estimation.feeds.report import Failure, Feed, Lapse
 from jdse.estimation.feeds.silence import silence_costs
 from jdse.estimation.feeds.steps import Mask, Step, Values, steps_of
-from jdse.estimation.metering import Metering
+from jdse.estimation.metering import MeterPlacement
 from jdse.filters.sparse.assumptions import (
     FEED_COST,
     LASTING_READINGS,
@@ -274,6 +274,6 @@ class Watch:
         self.times = {frame: self.times[frame] for frame in frames[frames >= 0].tolist()}
 
 
-def _without_supply(metering: Metering, value: Values) -> Mask:
+def _without_supply(metering: MeterPlacement, value: Values) -> Mask:
     """Such meters may well be silent, and have no angle to read."""
     return metering.is_dead | np.isin(metering.bus, metering.bus[metering.reads_dead(value)])

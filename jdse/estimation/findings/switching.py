@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jdse.estimation.findings.clock import Clock
 from jdse.estimation.findings.wording import element_label
-from jdse.estimation.topology.changes import Kind
+from jdse.estimation.topology.changes import ChangeKind
 
 if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
@@ -54,7 +54,7 @@ def _told(estimate: "Estimate", clock: Clock) -> Iterator[tuple[Any, ...]]:
 def _found(estimate: "Estimate", clock: Clock) -> Iterator[tuple[Any, ...]]:
     """What a stream found before its one frame stands at that frame, but keeps its own time."""
     for each in estimate._fitted.events:
-        if each.kind == Kind.POSITION:
+        if each.kind == ChangeKind.POSITION:
             frame = 0 if estimate._faults else each.frame
             when = clock.label_of(each.time) if estimate._faults else clock.labels[frame]
             moment = frame, clock.seconds[frame], each.time, when

@@ -1,4 +1,8 @@
-"""The single changes that a network allows, and the penalty that the evidence must pass."""
+"""The network under a hypothesis, and the changes that it allows.
+
+A change's penalty is -2 log of its prior odds. Evidence for it must exceed that, so a rare change,
+or one among many alike, needs more.
+"""
 
 from functools import cached_property
 
@@ -6,29 +10,32 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jdse.estimation.metering import Metering, neighbours
-from jdse.estimation.topology.changes import Change, Found, Kind, Proposal
+from jdse.estimation.metering import MeterPlacement, neighbours
+from jdse.estimation.topology.changes import Change, ChangeKind, Found, Proposal
 from jdse.filters.sparse.assumptions import DEVICE_COST, FAULT_COST, OUTLIER_COST, TIE
 from jdse.grid.network import DEAD, Grid, Role
+from jdse.grid.recording import Recording
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.branches import connect_moved
 from jdse.grid.switchgear.equipment import NONE
 from jdse.grid.switchgear.topology import AdmittanceTerms, branch_entries
 from jdse.gridmodel.models import Models, Network, Recent
 
+# The most changes that are accepted in one frame, each of which brings another network.
+MOST_CHANGES = 8
 # A voltmeter counts as live from half the nominal voltage.
 _LIVE = 0.5
 _SOURCES = ("gen", "sgen", "storage")
 
 
 class Candidates:
-    """An entry for each of `Switchgear.moves`.
+    """The single changes that a network allows, with an entry for each of `Switchgear.moves`.
 
     Attributes:
         direction: 1 for closing or a step up, and -1 for the reverse.
         length: 1, or less from a position that was saved between two steps.
         room: How many steps are left in that direction.
-        terms: What each move that keeps the nodes adds to the ports' admittances.
+        penalty: -2 log of the prior odds.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -70,7 +77,7 @@ class Candidates:
 
     def change(self, move: int, steps: float = 1) -> Change:
         value = self.moves.value[move] + (steps - 1) * self.direction[move]
-        return Change(Kind.POSITION, int(self.moves.row[move]), float(value))
+        return Change(ChangeKind.POSITION, int(self.moves.row[move]), float(value))
 
     def distance(self, of_nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " moves"]:
         """That of each move's nearest bus."""
@@ -101,7 +108,10 @@ class Candidates:
         return sparse.csr_array((change * voltage[node], (port, column)), (self.ports, len(moves)))
 
     def terms(self, moves: Int[np.ndarray, " some"]) -> tuple[np.ndarray, ...]:
-        """The place in `moves`, the port, the node and the admittance of each."""
+        """What some moves that keep the nodes add to the ports' admittances.
+
+        Each term has its place in `moves`, its port, its node and its admittance.
+        """
         place = np.full(len(self.penalty), NONE)
         place[moves] = np.arange(len(moves))
         move, *rest = self._terms
@@ -146,7 +156,7 @@ def _shared(penalty: float, elements: int) -> float:
 def is_switching(grid: Grid, change: Change, value: float) -> bool:
     """Whether it opens (0) or closes (1) a branch or a switch."""
     (kind, row, new), targets = change, grid.switchgear.targets
-    is_status = kind == Kind.POSITION and targets.tap[row] == targets.appliance[row] == NONE
+    is_status = kind == ChangeKind.POSITION and targets.tap[row] == targets.appliance[row] == NONE
     return bool(is_status and new == value)
 
 
@@ -188,7 +198,10 @@ def switches_of(candidates: Candidates, proposal: Proposal) -> list[Proposal]:
 
 
 class Islands:
-    """Those of a grid, live or dead. Each has a reference `bus`, at its strongest source."""
+    """Sections that no slack supplies, but that their own generators may keep live.
+
+    Each, live or dead, has a reference `bus` at its strongest source.
+    """
 
     def __init__(self, grid: Grid) -> None:
         equipment, topology = grid.switchgear.equipment, grid.switchgear.topology_at(grid.positions)
@@ -207,7 +220,7 @@ class Islands:
         self._penalty = np.where(regulates, OUTLIER_COST - TIE, FAULT_COST)
 
     def contradicted(
-        self, metering: Metering, values: Float[np.ndarray, "frames meters"]
+        self, metering: MeterPlacement, values: Float[np.ndarray, "frames meters"]
     ) -> Float[np.ndarray, "frames islands"]:
         """By how many more of its voltmeters each island is contradicted than confirmed."""
         voltmeters = np.flatnonzero(metering.is_voltmeter)
@@ -217,10 +230,12 @@ class Islands:
 
     def changes(self, which: Bool[np.ndarray, " islands"]) -> list[Change]:
         pairs = zip(self.bus[which].tolist(), self.is_live[which], strict=True)
-        return [Change(Kind.ISLAND, bus, float(not is_live)) for bus, is_live in pairs]
+        return [Change(ChangeKind.ISLAND, bus, float(not is_live)) for bus, is_live in pairs]
 
-    def proposals(self, metering: Metering, frame: Float[np.ndarray, "1 meters"]) -> list[Proposal]:
-        """One for each island that is contradicted, with a spike's cost for each such meter."""
+    def proposals(
+        self, metering: MeterPlacement, frame: Float[np.ndarray, "1 meters"]
+    ) -> list[Proposal]:
+        """One for each island that is contradicted, with an outlier's cost for each such meter."""
         votes = self.contradicted(metering, frame)[0]
         figures = zip(OUTLIER_COST * votes[votes > 0], self._penalty[votes > 0], strict=True)
         changes = self.changes(votes > 0)
@@ -228,28 +243,46 @@ class Islands:
 
 
 class Networks:
+    """Each is the saved `grid` at the told positions, and over them what was found.
+
+    What the search derives from one is kept while it is in recent use.
+    """
+
     def __init__(self, grid: Grid, models: Models) -> None:
-        self._grid, self._models, self._corrected = grid, models, Recent(models.most_kept)
+        self.grid, self._models, self._corrected = grid, models, Recent(models.most_kept)
+        self._meterings, self._candidates = Recent(2 * MOST_CHANGES), Recent(MOST_CHANGES)
+        self._islands = Recent(2 * MOST_CHANGES)
 
     def at(self, told: np.ndarray, found: Found) -> Network:
-        branches = len(self._grid.switchgear.equipment.branches.points)
+        branches = len(self.grid.switchgear.equipment.branches.points)
         values = {
-            Kind.POSITION: told.copy(),
-            Kind.IMPEDANCE: np.ones(branches),
-            Kind.CHARGING: np.ones(branches),
-            Kind.LOAD: np.zeros(len(self._grid.buses)),
-            Kind.ISLAND: np.zeros(len(self._grid.buses)),
+            ChangeKind.POSITION: told.copy(),
+            ChangeKind.IMPEDANCE: np.ones(branches),
+            ChangeKind.CHARGING: np.ones(branches),
+            ChangeKind.LOAD: np.zeros(len(self.grid.buses)),
+            ChangeKind.ISLAND: np.zeros(len(self.grid.buses)),
         }
         for (kind, place), value in found.items():
             values[kind][place] = value
         positions, series, charging, occupied, holds = values.values()
-        if all(kind == Kind.POSITION for kind, _ in found):
+        if all(kind == ChangeKind.POSITION for kind, _ in found):
             return self._models.network_at(positions)
 
         def corrected() -> Network:
-            switchgear = self._grid.switchgear.with_lines_scaled(series, charging)
+            switchgear = self.grid.switchgear.with_lines_scaled(series, charging)
             if holds.any():
                 switchgear = switchgear.with_references(np.flatnonzero(holds))
             return Network(switchgear.grid_at(positions), occupied > 0)
 
         return self._corrected.made(np.concatenate([*values.values()]).tobytes(), corrected)
+
+    def metering(self, network: Network, recording: Recording) -> MeterPlacement:
+        """A stream's meters only ever grow in number."""
+        key = network, len(recording.meters)
+        return self._meterings.made(key, lambda: MeterPlacement.of(network.grid, recording.meters))
+
+    def candidates(self, network: Network) -> Candidates:
+        return self._candidates.made(network, lambda: Candidates(network.grid))
+
+    def islands(self, network: Network) -> Islands:
+        return self._islands.made(network, lambda: Islands(network.grid))

@@ -1,4 +1,8 @@
-"""What can turn out to be different from what the network and the told positions say."""
+"""Topology errors and parameter errors: how the grid may differ from the network as told.
+
+A `Change` is one difference, a `Proposal` is some that may explain an anomaly, and an `Event` is
+one that has been accepted. Events reach the user as a table and as warnings.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +17,7 @@ from jdse.grid.network import Grid
 from jdse.grid.recording import meters_in
 
 
-class Kind(StrEnum):
+class ChangeKind(StrEnum):
     """A change's `place` is a row of the switchgear's table, a branch twice, or a bus twice."""
 
     POSITION = "position"
@@ -25,13 +29,13 @@ class Kind(StrEnum):
     @property
     def is_correction(self) -> bool:
         """Whether the network was always so, as opposed to something having happened."""
-        return self not in (Kind.POSITION, Kind.ISLAND)
+        return self not in (ChangeKind.POSITION, ChangeKind.ISLAND)
 
 
 class Change(NamedTuple):
     """`value` is a position, a factor, or 1 for a bus that draws power or holds an island."""
 
-    kind: Kind
+    kind: ChangeKind
     place: int
     value: float
 
@@ -55,7 +59,7 @@ class Event:
     `explains` are the meters whose readings were outliers without it.
     """
 
-    kind: Kind
+    kind: ChangeKind
     place: int
     value: float
     before: float
@@ -66,17 +70,26 @@ class Event:
     explains: tuple[int, ...] = field(default=(), compare=False)
 
     @property
-    def key(self) -> tuple[Kind, int]:
+    def key(self) -> tuple[ChangeKind, int]:
         return self.kind, self.place
 
 
-Found = dict[tuple[Kind, int], float]
+Found = dict[tuple[ChangeKind, int], float]
 """The values that were found, where they differ from those that were told or saved."""
 
 
-def stated(told: np.ndarray, kind: Kind, place: int) -> float:
+def stated(told: np.ndarray, kind: ChangeKind, place: int) -> float:
     """The value that holds unless another is found."""
-    return float(told[place] if kind == Kind.POSITION else kind in (Kind.IMPEDANCE, Kind.CHARGING))
+    return float(
+        told[place]
+        if kind == ChangeKind.POSITION
+        else kind in (ChangeKind.IMPEDANCE, ChangeKind.CHARGING)
+    )
+
+
+def with_proposal(found: Found, proposal: Proposal, told: np.ndarray) -> Found:
+    changed = {(kind, place): value for kind, place, value in proposal.changes}
+    return differing(found | changed, told)
 
 
 def differing(found: Found, told: np.ndarray) -> Found:
@@ -85,7 +98,9 @@ def differing(found: Found, told: np.ndarray) -> Found:
 
 def event_table(grid: Grid, events: Sequence[Event], times: np.ndarray) -> pd.DataFrame:
     """In the columns of a table of positions, and in order of time. `times` give the type."""
-    moves = sorted((e for e in events if e.kind == Kind.POSITION), key=lambda event: event.frame)
+    moves = sorted(
+        (e for e in events if e.kind == ChangeKind.POSITION), key=lambda event: event.frame
+    )
     table = grid.switchgear.table[["measurement_type", "element_type", "element"]]
     table = table.iloc[[event.place for event in moves]].reset_index(drop=True)
     table.insert(0, "time", pd.Series([event.time for event in moves]) if moves else times[:0])
@@ -96,13 +111,13 @@ def event_table(grid: Grid, events: Sequence[Event], times: np.ndarray) -> pd.Da
     )
 
 
-def described(grid: Grid, event: Event | Change) -> Phrase:
-    if event.kind == Kind.LOAD:
+def _described(grid: Grid, event: Event | Change) -> Phrase:
+    if event.kind == ChangeKind.LOAD:
         return Phrase(_bus(grid, event.place), " draws power")
-    if event.kind == Kind.ISLAND:
+    if event.kind == ChangeKind.ISLAND:
         state = " is live" if event.value else " is dead"
         return Phrase("the island of ", _bus(grid, event.place), state)
-    if event.kind != Kind.POSITION:
+    if event.kind != ChangeKind.POSITION:
         branch = _branch(grid, event.place)
         return Phrase(f"the {event.kind} of ", branch, f" times {event.value:.2g}")
     row = grid.switchgear.table.iloc[event.place]
@@ -116,7 +131,7 @@ def described(grid: Grid, event: Event | Change) -> Phrase:
 def alternative(grid: Grid, events: Sequence[Event], blamed: pd.DataFrame) -> Phrase:
     """Another explanation: these events, or none but a fault of these meters."""
     if events:
-        return mentioned([described(grid, event) for event in events], len(events), " with ")
+        return mentioned([_described(grid, event) for event in events], len(events), " with ")
     faulty = ", but a faulty ", mentioned(meters_in(blamed))
     return Phrase("no change", *faulty * (len(blamed) > 0))
 
@@ -129,27 +144,27 @@ def alternatives(each: Iterable[str]) -> Phrase:
 def model_warnings(
     grid: Grid, events: Sequence[Event], known: Sequence[Event] = ()
 ) -> list[Finding]:
-    """A sentence for each line or bus at which the network itself is wrong, unless `known`."""
-    kept = (e for e in events if e.kind.is_correction or (e.kind == Kind.ISLAND and e.value))
+    """A finding for each parameter error, unexpected load or live island that is not `known`."""
+    kept = (e for e in events if e.kind.is_correction or (e.kind == ChangeKind.ISLAND and e.value))
     latest, said = {event.key: event for event in kept}, []
     for event in [event for event in latest.values() if event not in known]:
         (kind, place), since = event.key, event.time
         others = ("; the readings also fit ", event.alternatives) * bool(event.alternatives)
-        if kind == Kind.IMPEDANCE:
-            length = ", as if its length were wrong" * ((Kind.CHARGING, place) in latest)
+        if kind == ChangeKind.IMPEDANCE:
+            length = ", as if its length were wrong" * ((ChangeKind.CHARGING, place) in latest)
             element, name = _branch(grid, place), "parameter_error"
             what = Phrase(
                 f": the readings contradict its impedance, and fit {event.value:.2g} times the "
                 f"saved one{length}; that is used from {since}"
             )
-        elif kind == Kind.LOAD:
+        elif kind == ChangeKind.LOAD:
             element, name = _bus(grid, place), "unexpected_power"
             what = Phrase(
                 " should be empty",
                 _switched_off(grid, place),
                 f", but draws or feeds power from {since}; the meters are believed",
             )
-        elif kind == Kind.ISLAND:
+        elif kind == ChangeKind.ISLAND:
             element, name = _bus(grid, place), "island"
             what = Phrase(
                 f" holds an island that no slack supplies, but that reads live from {since}; it is "

@@ -1,4 +1,13 @@
-"""Hypotheses about the network, and their likelihoods."""
+"""Hypotheses about the network, and the evidence for each.
+
+The `EventLog` is the hypothesis in force, and a `Hypothesis` is an alternative, given by how its
+events differ. Both filters' residuals are summed over the same frames into a robust χ², and
+
+    2 log(posterior odds) = χ²(in force) - χ²(alternative) - penalty.
+
+An alternative is accepted above one limit, dropped below another, and otherwise runs on, as in
+the sequential probability ratio test of Wald, *Sequential Analysis* (1947).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,9 +17,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from jdse.estimation.metering import Metering
-from jdse.estimation.runner import FilterState, Run
-from jdse.estimation.topology.changes import Change, Event, Found, Kind, Proposal, differing, stated
+from jdse.estimation.metering import MeterPlacement
+from jdse.estimation.runner import FilterRun, FilterState
+from jdse.estimation.topology.changes import (
+    Change,
+    ChangeKind,
+    Event,
+    Found,
+    Proposal,
+    differing,
+    stated,
+    with_proposal,
+)
 from jdse.filters.sparse.assumptions import (
     DEVICE_COST,
     FAULT_COST,
@@ -24,30 +42,33 @@ from jdse.grid.recording import whole_turns
 from jdse.grid.switchgear.equipment import NONE
 from jdse.gridmodel.capacity import padded
 
-LONGEST_RUN = 8
+# The most frames for which a hypothesis has a filter of its own.
+_LONGEST_RUN = 8
 
 # Voltages that differ by less than this are the same.
 _SAME = 1e-6
 
 
 class ErrorModel(NamedTuple):
-    """The filter's variance for a meter, relative to the stated one, and its white part."""
+    """The filter's variance for a meter, relative to the stated one, and its random part."""
 
     variance: float = 1.0
-    white: float = 0.5
+    random: float = 0.5
 
     @classmethod
-    def of(cls, run: Run) -> "ErrorModel":
+    def of(cls, run: FilterRun) -> "ErrorModel":
         return cls._make(run.outcome.noise_in(0))
 
     @property
     def correlation(self) -> float:
         """Of the error between any two frames."""
-        return 1 - self.white / self.variance
+        return 1 - self.random / self.variance
 
 
-class Misfit(NamedTuple):
-    """Sums over frames. A meter that has joined since is left out of none, and costs nothing.
+class ChiSquare(NamedTuple):
+    """How badly a hypothesis explains some frames, by the filter's own densities.
+
+    These are sums over frames. A meter that has joined since costs nothing in the earlier ones.
 
     Attributes:
         squares: Of each meter's residuals in σ, where they are not outliers.
@@ -61,11 +82,11 @@ class Misfit(NamedTuple):
     frames: int
 
     @classmethod
-    def blank(cls) -> "Misfit":
+    def blank(cls) -> "ChiSquare":
         return cls(np.zeros(0), np.zeros(0), 0.0, 0)
 
     @classmethod
-    def of(cls, run: Run, metering: Metering, errors: ErrorModel) -> "Misfit":
+    def of(cls, run: FilterRun, metering: MeterPlacement, errors: ErrorModel) -> "ChiSquare":
         """Of a run of one frame, whose state is that before it."""
         read, outcome, meters = run.channels, run.outcome, len(metering.bus)
         error = read.values[0] - outcome.expected[0]
@@ -92,9 +113,9 @@ class Misfit(NamedTuple):
             1,
         )
 
-    def plus(self, later: "Misfit") -> "Misfit":
+    def plus(self, later: "ChiSquare") -> "ChiSquare":
         more = 0, len(later.squares) - len(self.squares)
-        return Misfit(
+        return ChiSquare(
             np.pad(self.squares, more) + later.squares,
             np.pad(self.outliers, more) + later.outliers,
             self.surprise + later.surprise,
@@ -102,11 +123,14 @@ class Misfit(NamedTuple):
         )
 
     def by_meter(self, correlation: float) -> Float[np.ndarray, " meters"]:
-        """Correlated frames count for less, by the design effect 1 + (n - 1) ρ."""
+        """A systematic error correlates n frames by ρ, so that they count for less.
+
+        The divisor is the design effect 1 + (n - 1) ρ of Kish, *Survey Sampling* (1965).
+        """
         independent = self.squares / (1 + (self.frames - 1) * correlation)
         return np.minimum(independent + OUTLIER_COST * self.outliers, FAULT_COST)
 
-    def cost(self, metering: Metering, correlation: float) -> float:
+    def cost(self, metering: MeterPlacement, correlation: float) -> float:
         """-2 log-likelihood, with each meter's and device's part capped at the cost of a fault."""
         by_device = np.bincount(metering.device, self.by_meter(correlation))
         return float(np.minimum(by_device, DEVICE_COST).sum() + self.surprise)
@@ -120,7 +144,7 @@ class Hypothesis:
         penalty: -2 log of its prior odds. It is negative for one that withdraws events.
         margin: The `log_odds` that it needs to be accepted.
         state: None while it is dormant.
-        own, against: Its misfit, and that of the hypothesis in force, since it began to run.
+        own, against: Its χ², and that of the hypothesis in force, since it began to run.
         evidence: Twice its log-likelihood ratio to the hypothesis in force.
         spread: The squares of its latest differences in |V| and in angle.
     """
@@ -130,8 +154,8 @@ class Hypothesis:
     penalty: float
     state: FilterState | None = None
     margin: float = 0.0
-    own: Misfit = field(default_factory=Misfit.blank)
-    against: Misfit = field(default_factory=Misfit.blank)
+    own: ChiSquare = field(default_factory=ChiSquare.blank)
+    against: ChiSquare = field(default_factory=ChiSquare.blank)
     evidence: float = 0.0
     spread: Float[np.ndarray, "buses 2"] = field(default_factory=lambda: np.zeros((0, 2)))
 
@@ -188,7 +212,12 @@ class Hypothesis:
         return differing(found | {event.key: event.value for event in self.adds}, told)
 
     def updated(
-        self, own: Misfit, against: Misfit, metering: Metering, correlation: float, is_late: bool
+        self,
+        own: ChiSquare,
+        against: ChiSquare,
+        metering: MeterPlacement,
+        correlation: float,
+        is_late: bool,
     ) -> "Hypothesis":
         """After one more frame. It `is_late` if it starts after the change that it stands for."""
         if is_late:
@@ -197,7 +226,7 @@ class Hypothesis:
         both = replace(self, own=self.own.plus(own), against=self.against.plus(against))
         return both.rescored(metering, correlation)
 
-    def rescored(self, metering: Metering, correlation: float) -> "Hypothesis":
+    def rescored(self, metering: MeterPlacement, correlation: float) -> "Hypothesis":
         against, own = (each.cost(metering, correlation) for each in (self.against, self.own))
         return replace(self, evidence=against - own)
 
@@ -230,22 +259,26 @@ class Hypothesis:
         """Still running, dormant, or None if it is rejected."""
         if not self.own.frames:
             return self
-        if self.own.frames < LONGEST_RUN and not self.is_equivalent:
-            # A spike may have misled the first frames, and their evidence is yet to come.
+        if self.own.frames < _LONGEST_RUN and not self.is_equivalent:
+            # An outlier may have misled the first frames, and their evidence is yet to come.
             to_come = FAULT_COST / self.own.frames**2
             return self if self.is_near(-to_come) or self.is_promising else None
         return self.suspended() if self.stays else None
 
     def suspended(self) -> "Hypothesis":
-        return replace(self, state=None, own=Misfit.blank(), against=Misfit.blank())
+        return replace(self, state=None, own=ChiSquare.blank(), against=ChiSquare.blank())
 
     def resumed(self, state: FilterState) -> "Hypothesis":
-        """Errors that last will give the same evidence again, which must not count twice."""
+        """Systematic errors will give the same evidence again, which must not count twice."""
         return replace(self, state=state, penalty=-self.log_odds, evidence=0.0, margin=OUTLIER_COST)
 
 
 def added_variance(hypotheses: Sequence[Hypothesis]) -> Float[np.ndarray, "buses 2"] | None:
-    """What the variances must grow by, for the intervals to cover the other hypotheses' states."""
+    """What the variances must grow by, for the intervals to cover the other hypotheses' states.
+
+    As in a Gaussian mixture, an alternative adds its chance times its squared distance. The largest
+    such term is taken.
+    """
     spreads = [covering(each.chance) * each.spread for each in hypotheses if each.chance > 0.025]
     return np.max(spreads, axis=0) if spreads else None
 
@@ -268,13 +301,14 @@ class EventLog:
         targets, rows = grid.switchgear.targets, told != self.told
         switched = np.where(targets.tap == NONE, targets.branch, NONE)
         rows |= np.isin(switched, switched[rows]) & (switched != NONE)
-        found = {k: v for k, v in self.found.items() if k[0] != Kind.POSITION or not rows[k[1]]}
+        found = {
+            k: v for k, v in self.found.items() if k[0] != ChangeKind.POSITION or not rows[k[1]]
+        }
         told_in = self.told_in | dict.fromkeys(np.flatnonzero(rows).tolist(), frame)
         return EventLog(told, told_in, found, self.events)
 
     def found_with(self, proposal: Proposal) -> Found:
-        changed = {(kind, place): value for kind, place, value in proposal.changes}
-        return differing(self.found | changed, self.told)
+        return with_proposal(self.found, proposal, self.told)
 
     def adopting(self, changes: list[Change], frame: int, time: Any) -> "EventLog":
         """Without any trial. Each change undoes the other value of a status."""
@@ -291,7 +325,7 @@ class EventLog:
         """
         withdraws, adds = [], []
         for kind, place, value in proposal.changes:
-            told_in = self.told_in.get(place, 0) if kind == Kind.POSITION else 0
+            told_in = self.told_in.get(place, 0) if kind == ChangeKind.POSITION else 0
             onset = max(frame - began, told_in)
             before = self.found.get((kind, place), stated(self.told, kind, place))
             event = Event(kind, place, value, before, onset, times[onset - frame - 1])

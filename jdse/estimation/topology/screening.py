@@ -1,6 +1,20 @@
-"""Ranking candidate changes by the reduction of χ² that a linear model predicts for each."""
+"""Screening: from an anomaly to the few changes that are worth running the filter for.
+
+One frame is linearised about its estimate, on the host, and a candidate adds columns A to it:
+
+    r = H δx + A θ + e,    e ~ N(0, W⁻¹).
+
+Let Ã be A less its weighted least-squares fit by H. Freeing θ reduces χ² by sᵀ F⁻¹ s, where
+s = ÃᵀW r is the score and F = ÃᵀW Ã the information. For one column, that is the square of its
+normalised Lagrange multiplier. See Clements and Simões Costa, *IEEE Transactions on Power Systems*
+13 (1998), for topology errors, and Zhu and Abur, in volume 21 (2006), for parameter errors.
+
+Taps and shunts, branches, and busbars each have their own columns. A loss of supply and a branch
+without flow need none, as the meters that read 0 show them.
+"""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +24,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
-from jdse.estimation.metering import Metering
-from jdse.estimation.runner import Run
-from jdse.estimation.topology.candidates import Candidates, switches_of
-from jdse.estimation.topology.changes import Change, Found, Kind, Proposal
+from jdse.estimation.metering import MeterPlacement
+from jdse.estimation.runner import FilterRun
+from jdse.estimation.topology.candidates import Candidates, Networks, is_switching, switches_of
+from jdse.estimation.topology.changes import Change, ChangeKind, Found, Proposal, with_proposal
 from jdse.estimation.topology.detection import (
-    BURST,
+    CLUSTER,
     OUTLIER_SIGMAS,
+    WINDOW,
     Anomaly,
 )
 from jdse.filters.sparse.assumptions import OUTLIER_COST, TIE
@@ -29,21 +44,27 @@ from jdse.grid.recording import Recording, whole_turns
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.topology import branch_entries
 
-CLOSE_BY = 2
-SCREENED_ROWS = 150_000
-FEWEST_SCREENED = 16
-ROUGH = 0.4
+# A candidate is close to an anomaly within so many branches.
+_CLOSE_BY = 2
+# Of each family, the candidates that fill so many rows are screened, but at least so many.
+_SCREENED_ROWS = 150_000
+_FEWEST_SCREENED = 16
+# The linear model's error, as a share. A proposal must promise as much of its penalty.
+_ROUGH = 0.4
+# The proposals of each sort for which a filter is run.
 MOST_PROPOSALS = 5
 
-# The zero of the phasor units is held only this well, in radians.
+# The PMUs' angle reference is held only this well, in radians.
 _ZERO_STD = 0.03
 
+# The most steps by which a tap or a shunt is proposed to have moved.
 _MOST_STEPS = 32
 
-FACTORS = np.exp(np.outer([-1, 1], np.linspace(0.1, 1.7, 33) ** 2).ravel())
+# The factors that are tried on a line's impedance, from 1/18 to 18.
+_FACTORS = np.exp(np.outer([-1, 1], np.linspace(0.1, 1.7, 33) ** 2).ravel())
 
 
-class Projection(NamedTuple):
+class _Projection(NamedTuple):
     """Of k columns for each candidate, once the state has taken up all that it can of them.
 
     With θ of each, the cost falls by 2 θᵀ `score` - θᵀ `information` θ, and the state's own step
@@ -61,12 +82,14 @@ class Projection(NamedTuple):
         return np.sum(self.score * np.linalg.solve(damped, self.score[..., None])[..., 0], axis=1)
 
 
-class Regression:
-    """The rows are the channels, and then each node's two inputs as they were a frame earlier.
+class _LinearisedFrame:
+    """One frame as a weighted linear regression, to which candidates add columns.
 
-    Where that `is_vague`, it says only how large they are. `ignored` meters have no say.
+    The rows are the channels, and then a pseudo-measurement of each node's two inputs as they were
+    a frame earlier. Where that `is_vague`, it says only how large they are. `ignored` meters have
+    no say.
 
-    An outlier keeps just so much weight that explaining it saves what a spike costs. But the
+    An outlier keeps just so much weight that explaining it saves what an outlier costs. But the
     readings at the `believed` nodes keep their own, short of the absurd.
 
     Attributes:
@@ -77,7 +100,7 @@ class Regression:
 
     def __init__(
         self,
-        run: Run,
+        run: FilterRun,
         frame: int,
         is_vague: bool,
         ignored: ArrayLike = (),
@@ -122,13 +145,13 @@ class Regression:
         self.is_voltage = is_kind[2] | is_kind[3]
         turns = [1j * self.voltage, self.voltage / np.abs(self.voltage)]
         self.polar = sparse.hstack([sparse.diags_array(each) for each in turns], "csr")
-        by_voltage = one_per_row(self.of_voltage, node, grid.nodes)
+        by_voltage = _one_per_row(self.of_voltage, node, grid.nodes)
         self._jacobian = ((admittance * of_current[:, None] + by_voltage) @ self.polar).real.tocsr()
 
         # A sum of currents within a node moves with the node's own, if it has all of its branches.
         ports, sizes = grid.nodes + len(grid.ends), np.diff(read.port_admittance.indptr)
         is_part = (port >= ports) & (sizes[port] != sizes[node])
-        self.by_current = one_per_row(
+        self.by_current = _one_per_row(
             of_current * ~is_part, np.where(port < ports, port, node), ports
         )
         self.is_unseen = (is_part | ((is_kind[4] | is_kind[5]) & ~flows))[: self.channels]
@@ -154,7 +177,7 @@ class Regression:
     def rows(self) -> int:
         return len(self._weight)
 
-    def project(self, *columns: Complex[sparse.sparray, "rows candidates"]) -> Projection:
+    def project(self, *columns: Complex[sparse.sparray, "rows candidates"]) -> _Projection:
         """The columns' real parts, less their weighted least-squares fit by the Jacobian."""
         stacked, shape = sparse.hstack(columns, "csc").real, (len(columns), columns[0].shape[1])
         steps = self.solve((self._weighted @ stacked).toarray("F"))
@@ -163,32 +186,61 @@ class Regression:
         score = (np.sqrt(self._weight) * self._residual) @ left
         left = left.reshape(self.rows, *shape)
         information = np.einsum("rac,rbc->cab", left, left)
-        return Projection(score.reshape(shape).T, information, steps.reshape(len(steps), *shape))
+        return _Projection(score.reshape(shape).T, information, steps.reshape(len(steps), *shape))
 
 
-def one_per_row(values: np.ndarray, column: np.ndarray, columns: int) -> sparse.csr_array:
+def _one_per_row(values: np.ndarray, column: np.ndarray, columns: int) -> sparse.csr_array:
     """A matrix with one entry in each row."""
     shape = len(values), columns
     return sparse.csr_array((values, column, np.arange(len(values) + 1)), shape)
 
 
 def screen(
+    networks: Networks, run: FilterRun, anomaly: Anomaly, told: np.ndarray, found: Found, first: int
+) -> list[Proposal]:
+    """The changes that may explain an anomaly, in a run that begins with frame `first`."""
+    network, number = run.state.network, first + anomaly.frame
+    metering = networks.metering(network, run.recording)
+    frame = run.recording.values[anomaly.frame, None]
+
+    def with_islands(proposal: Proposal) -> Proposal:
+        """What an opening cuts off may stay live."""
+        if not is_switching(networks.grid, proposal.changes[-1], 0):
+            return proposal
+        islands = networks.islands(networks.at(told, with_proposal(found, proposal, told)))
+        return reduce(Proposal.then, islands.proposals(metering, frame), proposal)
+
+    ranked = _ranked(networks.candidates(network), metering, run, anomaly, found, number == 0)
+    proposals = [*map(with_islands, ranked), *networks.islands(network).proposals(metering, frame)]
+    if number < WINDOW:
+        return proposals
+    # An impedance does not change, so the frames so far vouch for each line that was closed.
+    switchgear = networks.grid.switchgear
+    switched = switchgear.targets.branch[network.grid.positions != switchgear.saved]
+    return [
+        each
+        for each in proposals
+        if each.changes[0].kind != ChangeKind.IMPEDANCE or each.changes[0].place in switched
+    ]
+
+
+def _ranked(
     candidates: Candidates,
-    metering: Metering,
-    run: Run,
+    metering: MeterPlacement,
+    run: FilterRun,
     anomaly: Anomaly,
     found: Found,
     is_first: bool,
 ) -> list[Proposal]:
     """The proposals whose reduction is near enough to their penalty, the best first."""
     frame = run.recording.cut(slice(anomaly.frame, anomaly.frame + 1))
-    proposals = [*supply_proposals(candidates, metering, frame)]
-    # A misfit that has lasted has biased the loads of the frame before.
-    fit = Regression(run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad)
+    proposals = [*_supply_proposals(candidates, metering, frame)]
+    # An anomaly that has lasted has biased the loads of the frame before.
+    fit = _LinearisedFrame(run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad)
     # Meters on what is switched off have no row in the regression, and are evidence for closing it.
     is_evidence = metering.is_dead & metering.reads_live(frame)[0]
     is_outlier = np.abs(run.outcome.normalised[anomaly.frame]) > OUTLIER_SIGMAS
-    proposals += no_flow_proposals(candidates, metering, frame, run.channels.leader[is_outlier])
+    proposals += _no_flow_proposals(candidates, metering, frame, run.channels.leader[is_outlier])
     is_evidence[run.channels.leader[fit.is_unseen & is_outlier]] = True
     by_bus = np.bincount(metering.bus, is_evidence, len(candidates.grid.buses))
     unseen = OUTLIER_COST * (candidates.moves.buses @ by_bus)
@@ -197,7 +249,7 @@ def screen(
         candidates, metering, run, hops, found, fit, unseen, anomaly.lasts
     )
 
-    promising = [each for each in proposals if each.reduction > ROUGH * each.penalty]
+    promising = [each for each in proposals if each.reduction > _ROUGH * each.penalty]
     promising.sort(key=lambda each: each.penalty - each.reduction)
     couplers = set(candidates.moves.row[candidates.is_coupler].tolist())
     of_couplers = [each for each in promising if _is_among(each, couplers)]
@@ -208,18 +260,18 @@ def screen(
     chosen += _leading(of_couplers, promising)[:MOST_PROPOSALS]
 
     # After a large change the robust fit may have rejected the wrong readings, and so mislead.
-    near = hops[run.channels.port_node[run.channels.meters.port]] <= CLOSE_BY
-    if (
-        np.count_nonzero(is_outlier & near & ~np.isin(run.channels.leader, anomaly.known_bad))
-        >= BURST
-    ):
-        believed = np.flatnonzero(hops <= CLOSE_BY)
-        fit = Regression(run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad, believed)
+    near = hops[run.channels.port_node[run.channels.meters.port]] <= _CLOSE_BY
+    is_sound = ~np.isin(run.channels.leader, anomaly.known_bad)
+    if np.count_nonzero(is_outlier & near & is_sound) >= CLUSTER:
+        believed = np.flatnonzero(hops <= _CLOSE_BY)
+        fit = _LinearisedFrame(
+            run, anomaly.frame, is_first or anomaly.lasts, anomaly.known_bad, believed
+        )
         plain = _linear_proposals(candidates, metering, run, hops, found, fit, unseen, True)
         moves = [
             each
             for each in plain
-            if each.changes[0].kind == Kind.POSITION and not _is_among(each, couplers)
+            if each.changes[0].kind == ChangeKind.POSITION and not _is_among(each, couplers)
         ]
         moves = sorted(
             (each for each in moves if each.reduction > each.penalty),
@@ -230,31 +282,29 @@ def screen(
     return chosen
 
 
-def refined(candidates: Candidates, run: Run, proposal: Proposal, found: Found) -> Proposal:
+def refined(candidates: Candidates, run: FilterRun, proposal: Proposal, found: Found) -> Proposal:
     """A line's factor, fitted again in a run of one frame that has the proposed one."""
     opens = candidates.is_branch & ~candidates.is_switch & (candidates.direction < 0)
     move = np.flatnonzero(opens & (candidates.targets.branch == proposal.changes[0].place))
-    fit, unseen = Regression(run, 0, True), np.zeros(len(opens))
-    opened, best = branch_proposals(candidates, fit, move, unseen, found)
-    return (
-        opened
-        if best.changes[0].value > FACTORS.max() / 2
-        else best._replace(penalty=proposal.penalty)
-    )
+    fit, unseen = _LinearisedFrame(run, 0, True), np.zeros(len(opens))
+    opened, best = _branch_proposals(candidates, fit, move, unseen, found)
+    if best.changes[0].value > _FACTORS.max() / 2:
+        return opened
+    return best._replace(penalty=proposal.penalty)
 
 
 def _linear_proposals(
     candidates: Candidates,
-    metering: Metering,
-    run: Run,
+    metering: MeterPlacement,
+    run: FilterRun,
     hops: np.ndarray,
     found: Found,
-    fit: Regression,
+    fit: _LinearisedFrame,
     unseen: np.ndarray,
     lasts: bool,
 ) -> Iterator[Proposal]:
     """From the regression, for the candidates of each family that are fewest `hops` away."""
-    distance, most = candidates.distance(hops), max(SCREENED_ROWS // fit.rows, FEWEST_SCREENED)
+    distance, most = candidates.distance(hops), max(_SCREENED_ROWS // fit.rows, _FEWEST_SCREENED)
     distance[unseen > 0] = 0
 
     def nearest(among: np.ndarray, distance: np.ndarray = distance) -> np.ndarray:
@@ -264,40 +314,45 @@ def _linear_proposals(
     moves, closes = candidates.moves, candidates.direction > 0
     steps = [nearest(candidates.has_terms & of) for of in (candidates.is_tap, candidates.is_shunt)]
     if len(some := np.concatenate(steps)):
-        yield from step_proposals(candidates, fit, some, unseen)
+        yield from _step_proposals(candidates, fit, some, unseen)
     branches = candidates.is_branch & candidates.has_terms
-    # A misfit that may yet prove to be spikes is worth only a look at what is close by.
-    opens = branches & ~closes & (lasts | candidates.has_ring | (distance <= CLOSE_BY))
+    # What may yet prove to be random outliers is worth only a look at what is close by.
+    opens = branches & ~closes & (lasts | candidates.has_ring | (distance <= _CLOSE_BY))
     whole = nearest(opens & (~candidates.is_switch | candidates.returns))
     if len(some := np.r_[whole, nearest(branches & closes)]):
-        yield from branch_proposals(candidates, fit, some, unseen, found)
+        yield from _branch_proposals(candidates, fit, some, unseen, found)
 
     touches_dead = moves.buses @ (candidates.grid.buses["node"].to_numpy() == DEAD)
     couplers = candidates.is_coupler & ~moves.keeps_nodes & ~touches_dead
     if len(some := nearest(couplers & ~closes)):
-        yield from split_proposals(candidates, fit, some, metering.bus[run.channels.leader])
+        yield from _split_proposals(candidates, fit, some, metering.bus[run.channels.leader])
     if len(some := nearest(couplers & closes)):
-        for proposal, move in zip(join_proposals(candidates, fit, some), some, strict=True):
+        for proposal, move in zip(_join_proposals(candidates, fit, some), some, strict=True):
             yield proposal._replace(reduction=proposal.reduction + unseen[move])
     if len(some := nearest(run.state.network.inputs.is_fixed[:, 0], hops)):
-        yield from load_proposals(candidates, fit, some)
+        yield from _load_proposals(candidates, fit, some)
 
 
 def _is_among(proposal: Proposal, rows: set[int]) -> bool:
-    return proposal.changes[0].kind == Kind.POSITION and proposal.changes[0].place in rows
+    return proposal.changes[0].kind == ChangeKind.POSITION and proposal.changes[0].place in rows
 
 
 def _leading(some: list[Proposal], ranked: list[Proposal]) -> list[Proposal]:
+    """Those that could still be the best of the `ranked`, given the linear model's error."""
     if not ranked:
         return []
-    least = (1 - ROUGH) * ranked[0].reduction - ranked[0].penalty - OUTLIER_COST / 2
+    least = (1 - _ROUGH) * ranked[0].reduction - ranked[0].penalty - OUTLIER_COST / 2
     return [each for each in some if each.reduction - each.penalty > least]
 
 
-def step_proposals(
-    candidates: Candidates, fit: Regression, moves: np.ndarray, unseen: np.ndarray
+def _step_proposals(
+    candidates: Candidates, fit: _LinearisedFrame, moves: np.ndarray, unseen: np.ndarray
 ) -> Iterator[Proposal]:
-    """Transformers in parallel are also tried together. `unseen` is evidence beside the fit's."""
+    """Taps and shunts, whose effect is near enough proportional to the steps that they move.
+
+    So n steps reduce χ² by 2 n s - n² F, which is greatest at a whole number next to s / F.
+    Transformers in parallel are also tried together. `unseen` is evidence beside the fit's.
+    """
     alike: dict[tuple[float, ...], list[int]] = {}
     taps = np.flatnonzero(candidates.is_tap[moves])
     for place, nodes in zip(taps, candidates.nodes_of(moves[taps]), strict=True):
@@ -327,29 +382,39 @@ def step_proposals(
             )
 
 
-def branch_proposals(
+def _branch_proposals(
     candidates: Candidates,
-    fit: Regression,
+    fit: _LinearisedFrame,
     moves: np.ndarray,
     unseen: np.ndarray,
     found: Found,
 ) -> Iterator[Proposal]:
-    """For each move its change of status, and for a line the best factor on its impedance."""
+    """For each move its change of status, and for a line the best factor on its impedance.
+
+    Such a change is too large to linearise. But it is nearly of rank one: a current f passes
+    through the branch's terminals, and must equal what the changed admittance draws at the new
+    voltages. This is the compensation method: Alsaç, Stott and Tinney, *IEEE Transactions on Power
+    Apparatus and Systems* 102 (1983).
+    """
     # The status itself, then each factor on the series impedance, and then on the length.
-    whole, share = np.r_[1, 0 * FACTORS, 1 - FACTORS], np.r_[1, np.tile(1 - 1 / FACTORS, 2)]
+    whole, share = np.r_[1, 0 * _FACTORS, 1 - _FACTORS], np.r_[1, np.tile(1 - 1 / _FACTORS, 2)]
     is_line = _is_line(candidates, moves)
     reductions, free = _reductions(candidates, fit, moves, is_line, whole, share)
     for move, reduction, most, line in zip(moves, reductions, free, is_line, strict=True):
         closes = candidates.direction[move] > 0
         # If the ring is opened elsewhere, a branch that closes may carry any current.
-        status = max(reduction[0], (1 - ROUGH) * most) + unseen[move] if closes else reduction[0]
+        status = max(reduction[0], (1 - _ROUGH) * most) + unseen[move] if closes else reduction[0]
         yield Proposal((candidates.change(move),), status, candidates.penalty[move])
         if closes or not line:
             continue
         branch, best = int(candidates.targets.branch[move]), int(np.argmax(reduction[1:]))
-        factor = float(FACTORS[best % len(FACTORS)])
-        changes = (Change(Kind.IMPEDANCE, branch, factor * found.get((Kind.IMPEDANCE, branch), 1)),)
-        if (Kind.IMPEDANCE, branch) in found:
+        factor = float(_FACTORS[best % len(_FACTORS)])
+        changes = (
+            Change(
+                ChangeKind.IMPEDANCE, branch, factor * found.get((ChangeKind.IMPEDANCE, branch), 1)
+            ),
+        )
+        if (ChangeKind.IMPEDANCE, branch) in found:
             yield Proposal(changes, reduction[1 + best], candidates.impedance_penalty / 2)
         elif np.log(factor) ** 2 > OUTLIER_COST * X_STD**2:
             yield Proposal(changes, reduction[1 + best], candidates.impedance_penalty)
@@ -365,7 +430,7 @@ def _is_line(candidates: Candidates, moves: np.ndarray) -> np.ndarray:
 
 def _reductions(
     candidates: Candidates,
-    fit: Regression,
+    fit: _LinearisedFrame,
     moves: np.ndarray,
     is_line: np.ndarray,
     whole: np.ndarray,
@@ -395,7 +460,7 @@ def _reductions(
     through = fit.by_current @ pattern
     exact = fit.by_current @ candidates.currents(moves, fit.voltage)
     score, information, steps = fit.project(exact, through, 1j * through)
-    free = Projection(score[:, 1:], information[:, 1:, 1:], steps[:, 1:]).best_reduction()
+    free = _Projection(score[:, 1:], information[:, 1:, 1:], steps[:, 1:]).best_reduction()
 
     jacobian = (draws @ fit.polar).toarray()
     jacobian = np.stack([jacobian.real, jacobian.imag], axis=1)
@@ -419,10 +484,10 @@ def _reductions(
     return reduction[..., 0, 0], free
 
 
-def split_proposals(
-    candidates: Candidates, fit: Regression, moves: np.ndarray, channel_bus: np.ndarray
+def _split_proposals(
+    candidates: Candidates, fit: _LinearisedFrame, moves: np.ndarray, channel_bus: np.ndarray
 ) -> Iterator[Proposal]:
-    """The buses on one side of a coupler take a voltage of their own."""
+    """A busbar splits: the buses on one side of a coupler take a voltage of their own."""
     topology, equipment = candidates.topology, candidates.equipment
     points, fusing = len(topology.node), np.flatnonzero(topology.couplers & topology.closed)
     sides = []
@@ -440,50 +505,57 @@ def split_proposals(
     _, port, point, value = candidates.at_ports(entries)
     by_point = fit.by_current @ sparse.csr_array((value, (port, point)), (candidates.ports, points))
     reads = fit.of_voltage * fit.is_voltage * (np.arange(fit.rows) < fit.channels)
-    by_point += one_per_row(reads, np.pad(channel_bus, (0, fit.rows - fit.channels)), points)
+    by_point += _one_per_row(reads, np.pad(channel_bus, (0, fit.rows - fit.channels)), points)
     yield from _with_free_phasor(candidates, fit, moves, by_point @ moved)
 
 
-def join_proposals(
-    candidates: Candidates, fit: Regression, moves: np.ndarray
+def _join_proposals(
+    candidates: Candidates, fit: _LinearisedFrame, moves: np.ndarray
 ) -> Iterator[Proposal]:
-    """Some current passes from one node to the other."""
+    """Two busbars join: some current passes from one node to the other."""
     topology = candidates.topology
     ends = topology.node[topology.links[candidates.targets.switch[moves]]]
-    start, end = (one_per_row(np.ones(len(moves)), side, candidates.ports) for side in ends.T)
+    start, end = (_one_per_row(np.ones(len(moves)), side, candidates.ports) for side in ends.T)
     yield from _with_free_phasor(candidates, fit, moves, fit.by_current @ (start - end).T)
 
 
-def load_proposals(
-    candidates: Candidates, fit: Regression, nodes: np.ndarray
+def _load_proposals(
+    candidates: Candidates, fit: _LinearisedFrame, nodes: np.ndarray
 ) -> Iterator[Proposal]:
-    """A node's P and Q are no longer held at 0. It is named by its bus with an appliance."""
+    """A node's zero injection no longer holds, which frees its P and Q.
+
+    It is named by its bus with an appliance.
+    """
     rows = fit.channels + 2 * nodes
-    columns = (one_per_row(np.ones(len(nodes)), rows + part, fit.rows).T for part in (0, 1))
+    columns = (_one_per_row(np.ones(len(nodes)), rows + part, fit.rows).T for part in (0, 1))
     appliances, node_of = candidates.equipment.appliances, candidates.topology.node
     listed = appliances["point"].to_numpy()[appliances["has_power"].to_numpy(bool)]
     buses = np.r_[listed, np.arange(len(candidates.grid.buses))]
     for node, reduction in zip(nodes, fit.project(*columns).best_reduction(), strict=True):
         first = np.argmax(node_of[buses] == node)
         penalty = candidates.load_penalties[int(first >= len(listed))]
-        yield Proposal((Change(Kind.LOAD, int(buses[first]), 1.0),), reduction, penalty)
+        yield Proposal((Change(ChangeKind.LOAD, int(buses[first]), 1.0),), reduction, penalty)
 
 
 def _with_free_phasor(
-    candidates: Candidates, fit: Regression, moves: np.ndarray, columns: sparse.sparray
+    candidates: Candidates, fit: _LinearisedFrame, moves: np.ndarray, columns: sparse.sparray
 ) -> Iterator[Proposal]:
-    """Each move's column may be multiplied by any complex number."""
+    """Each move's column may be multiplied by any complex number.
+
+    That frees two quantities, so the reduction is an upper limit. Only a filter's run adds the
+    constraints: no flow through an open coupler, and no voltage across a closed one.
+    """
     reductions = fit.project(columns, 1j * columns).best_reduction()
     for move, reduction in zip(moves, reductions, strict=True):
         yield Proposal((candidates.change(move),), reduction, candidates.penalty[move])
 
 
-def supply_proposals(
-    candidates: Candidates, metering: Metering, frame: Recording
+def _supply_proposals(
+    candidates: Candidates, metering: MeterPlacement, frame: Recording
 ) -> Iterator[Proposal]:
     """Moves that energise a section whose meters read live, or cut off one whose meters read dead.
 
-    Each meter that a move would explain reduces χ² by the cost of a spike.
+    Each meter that a move would explain reduces χ² by the cost of an outlier.
     """
     topology, moves = candidates.topology, candidates.moves
     points, touched = len(topology.node), moves.buses.tocoo()
@@ -507,8 +579,8 @@ def supply_proposals(
         yield Proposal((candidates.change(int(move)),), reduction[move], candidates.penalty[move])
 
 
-def no_flow_proposals(
-    candidates: Candidates, metering: Metering, frame: Recording, outlying: np.ndarray
+def _no_flow_proposals(
+    candidates: Candidates, metering: MeterPlacement, frame: Recording, outlying: np.ndarray
 ) -> Iterator[Proposal]:
     """Branches whose meters read no flow, although some are `outlying`.
 

@@ -1,22 +1,28 @@
-"""Following a recording while looking for changes. No frame is given out by a later reading."""
+"""Following a recording while looking for topology errors and parameter errors.
+
+The filter takes frames in blocks until an anomaly has a promising explanation. From there it takes
+them one by one, under each hypothesis, until none is left running. No frame's result depends on a
+later reading, so a stream gives what a batch does, and can be saved between any two frames.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import astuple, replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jdse.estimation.fitted import Fitted
-from jdse.estimation.metering import Metering
-from jdse.estimation.runner import FilterState, Run, Runner
-from jdse.estimation.topology.candidates import Candidates, Islands, Networks, is_switching
-from jdse.estimation.topology.changes import Event, Found, Kind, Proposal
+from jdse.estimation.runner import FilterRun, FilterState, Runner
+from jdse.estimation.topology.candidates import (
+    MOST_CHANGES,
+    Networks,
+)
+from jdse.estimation.topology.changes import ChangeKind, Event, Found, Proposal
 from jdse.estimation.topology.comparison import (
-    Comparison,
-    Trials,
+    FrameFitter,
+    HypothesisTest,
 )
 from jdse.estimation.topology.detection import (
     WINDOW,
@@ -25,9 +31,9 @@ from jdse.estimation.topology.detection import (
     anomalies,
 )
 from jdse.estimation.topology.hypotheses import (
+    ChiSquare,
     EventLog,
     Hypothesis,
-    Misfit,
     added_variance,
 )
 from jdse.estimation.topology.screening import (
@@ -35,12 +41,8 @@ from jdse.estimation.topology.screening import (
 )
 from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
-from jdse.gridmodel.models import Network, Recent, is_sparse
+from jdse.gridmodel.models import is_sparse
 from jdse.io.stream_file import arrays_of, plain_time, restored, time_from
-
-MOST_CHANGES = 8
-
-Arrays = Mapping[str, np.ndarray]
 
 
 class Followed(NamedTuple):
@@ -65,14 +67,9 @@ class Search:
         self.log, self.window = EventLog(grid.positions), Window.blank()
         self.state = runner.start(self.networks.at(grid.positions, {}))
         self.hypotheses: tuple[Hypothesis, ...] = ()
-        self.frames, self.changed_in, self.is_enabled = (
-            0,
-            0,
-            is_enabled and runner.entry.finds_switching,
-        )
+        self.frames, self.changed_in = 0, 0
+        self.is_enabled = is_enabled and runner.entry.finds_switching
         self._screened: tuple[Anomaly, list[Proposal]] | None = None
-        self._meterings, self._candidates = Recent(2 * MOST_CHANGES), Recent(MOST_CHANGES)
-        self._islands = Recent(2 * MOST_CHANGES)
 
     def snapshot(self) -> "Search":
         return copy.copy(self)
@@ -82,7 +79,7 @@ class Search:
             return
         self.log = log = self.log.after_telling(self.grid, told, self.frames)
         self.state = self.runner.moved(self.state, self.networks.at(told, log.found))
-        rows = {(Kind.POSITION, row) for row, at in log.told_in.items() if at == self.frames}
+        rows = {(ChangeKind.POSITION, row) for row, at in log.told_in.items() if at == self.frames}
         self.hypotheses = tuple(
             hypothesis for hypothesis in self.hypotheses if not hypothesis.keys & rows
         )
@@ -111,25 +108,16 @@ class Search:
                 yield self._compared(recording.cut(frame), elapsed[frame])
                 report(1)
 
-    def metering(self, network: Network, recording: Recording) -> Metering:
-        """A stream's meters only ever grow in number."""
-        key = network, len(recording.meters)
-        return self._meterings.made(key, lambda: Metering.of(network.grid, recording.meters))
-
-    def candidates(self, network: Network) -> Candidates:
-        return self._candidates.made(network, lambda: Candidates(network.grid))
-
-    def islands(self, network: Network) -> Islands:
-        return self._islands.made(network, lambda: Islands(network.grid))
-
     def _as_told(
         self, recording: Recording, elapsed: np.ndarray, report: Callable[[int], None]
     ) -> Iterator[Followed]:
         """With no search, an island is live whenever most of its voltmeters say so."""
         while len(elapsed):
             stop, network = len(elapsed), self.state.network
-            if is_sparse(self.runner.entry) and len((islands := self.islands(network)).bus):
-                metering = self.metering(network, recording)
+            if is_sparse(self.runner.entry) and len(
+                (islands := self.networks.islands(network)).bus
+            ):
+                metering = self.networks.metering(network, recording)
                 is_wrong = islands.contradicted(metering, recording.values) > 0
                 stop = int(np.argmax(np.r_[is_wrong.any(axis=1), True]))
             if stop:
@@ -144,78 +132,54 @@ class Search:
                 self.log = log = self.log.adopting(changes, self.frames, recording.times[0])
                 self.state = self.runner.moved(self.state, self.networks.at(log.told, log.found))
 
-    def _frames_before_anomaly(self, block: Run) -> int:
+    def _frames_before_anomaly(self, block: FilterRun) -> int:
         """How many of a block's frames come before one in which hypotheses must be compared."""
         window, detected = self._anomalies(block)
         stand = len(block.values)
         for anomaly in detected:
-            proposals = self.screen(block, anomaly, self.log.found)
+            proposals = self._screen(block, anomaly, self.log.found)
             if proposals or self._to_resume(block, anomaly):
                 stand, self._screened = anomaly.frame, (anomaly._replace(frame=0), proposals)
                 break
         self.window, self.frames = window.before(stand), self.frames + stand
         return stand
 
-    def _anomalies(self, run: Run) -> tuple[Window, Iterator[Anomaly]]:
-        metering = self.metering(run.state.network, run.recording)
+    def _anomalies(self, run: FilterRun) -> tuple[Window, Iterator[Anomaly]]:
+        metering = self.networks.metering(run.state.network, run.recording)
         window = self.window.extended(run, metering)
         return window, anomalies(window, run, metering, self.frames, self.frames - self.changed_in)
 
-    def _to_resume(self, run: Run, anomaly: Anomaly) -> list[Hypothesis]:
+    def _to_resume(self, run: FilterRun, anomaly: Anomaly) -> list[Hypothesis]:
         if not (anomaly.lasts and self.hypotheses):
             return []
         buses = np.isin(run.state.network.grid.buses["node"], anomaly.nodes)
         return [hypothesis for hypothesis in self.hypotheses if hypothesis.may_explain(buses)]
 
-    def screen(self, run: Run, anomaly: Anomaly, found: Found) -> list[Proposal]:
-        network = run.state.network
-        metering, is_first = self.metering(network, run.recording), self.frames + anomaly.frame == 0
-        proposals = screen(self.candidates(network), metering, run, anomaly, found, is_first)
-        frame = run.recording.values[anomaly.frame, None]
-        proposals = [self._with_islands(each, found, metering, frame) for each in proposals]
-        proposals += self.islands(network).proposals(metering, frame)
-        if self.frames + anomaly.frame < WINDOW:
-            return proposals
-        # An impedance does not change, so the frames so far vouch for each line that was closed.
-        switchgear = self.grid.switchgear
-        switched = switchgear.targets.branch[network.grid.positions != switchgear.saved]
-        return [
-            p
-            for p in proposals
-            if p.changes[0].kind != Kind.IMPEDANCE or p.changes[0].place in switched
-        ]
-
-    def _with_islands(
-        self, proposal: Proposal, found: Found, metering: Metering, frame: np.ndarray
-    ) -> Proposal:
-        """What an opening cuts off may stay live."""
-        if not is_switching(self.grid, proposal.changes[-1], 0):
-            return proposal
-        found = replace(self.log, found=found).found_with(proposal)
-        islands = self.islands(self.networks.at(self.log.told, found))
-        return reduce(Proposal.then, islands.proposals(metering, frame), proposal)
+    def _screen(self, run: FilterRun, anomaly: Anomaly, found: Found) -> list[Proposal]:
+        return screen(self.networks, run, anomaly, self.log.told, found, self.frames)
 
     def _compared(self, frame: Recording, elapsed: np.ndarray) -> Followed:
         """After each accepted change the frame is screened again, since more may have changed."""
-        comparison = Comparison(Trials(self, frame, elapsed, self.log, self.state), self.hypotheses)
-        # What stopped the block stands, though the frame may look quieter without a lasting fit.
+        fitter = FrameFitter(self.runner, self.networks, frame, elapsed, self.log, self.state)
+        test = HypothesisTest(fitter, self.hypotheses, self.frames)
+        # What stopped the block stands, though the frame may look quieter with no refit.
         screened, self._screened = self._screened, None
         for _ in range(MOST_CHANGES):
-            seen = comparison.current.seen()
+            seen = test.current.seen()
             window, detected = self._anomalies(seen)
             if not screened and (anomaly := next(detected, None)):
-                screened = anomaly, self.screen(seen, anomaly, comparison.log.found)
+                screened = anomaly, self._screen(seen, anomaly, test.log.found)
             if screened:
                 anomaly, proposals = screened
-                comparison.add(proposals, window, anomaly, self._to_resume(seen, anomaly))
-            if not comparison.decide():
+                test.add(proposals, window, anomaly, self._to_resume(seen, anomaly))
+            if not test.decide():
                 break
             screened, self.changed_in = None, self.frames
-        window, _ = self._anomalies(comparison.current.run)
-        extra_variance, self.log, self.hypotheses = comparison.finish()
-        self.state, self.window = comparison.current.run.state, window.before(1)
+        window, _ = self._anomalies(test.current.run)
+        extra_variance, self.log, self.hypotheses = test.finish()
+        self.state, self.window = test.current.run.state, window.before(1)
         self.frames += 1
-        return Followed(self.runner.fitted(comparison.current.run), extra_variance)
+        return Followed(self.runner.fitted(test.current.run), extra_variance)
 
 
 class _Labels:
@@ -229,21 +193,24 @@ class _Labels:
         positions = table[["measurement_type", "element_type", "element"]].to_numpy(object).tolist()
         labels = ends[["element_type", "element"]].to_numpy(object).tolist()
         branches = dict(zip(ends["branch"].tolist(), labels, strict=True))
-        self._labels = {Kind.IMPEDANCE: branches, Kind.CHARGING: branches}
-        self._labels[Kind.POSITION] = dict(enumerate(positions))
+        self._labels = {ChangeKind.IMPEDANCE: branches, ChangeKind.CHARGING: branches}
+        self._labels[ChangeKind.POSITION] = dict(enumerate(positions))
         buses = dict(enumerate([bus] for bus in grid.buses.index.tolist()))
-        self._labels |= {Kind.LOAD: buses, Kind.ISLAND: buses}
+        self._labels |= {ChangeKind.LOAD: buses, ChangeKind.ISLAND: buses}
 
-    def of(self, kind: Kind, place: int) -> list[Any]:
+    def of(self, kind: ChangeKind, place: int) -> list[Any]:
         return [str(kind), self._labels[kind][place]]
 
-    def key(self, kind: str, label: list[Any]) -> tuple[Kind, int]:
-        labels = self._labels[Kind(kind)]
-        return Kind(kind), list(labels)[list(labels.values()).index(label)]
+    def key(self, kind: str, label: list[Any]) -> tuple[ChangeKind, int]:
+        labels = self._labels[ChangeKind(kind)]
+        return ChangeKind(kind), list(labels)[list(labels.values()).index(label)]
 
 
-def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """All but the told positions. The keys are part of the file's format."""
+def stored_search(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """All but the told positions, as JSON and plain arrays.
+
+    The keys are part of a saved stream's format.
+    """
     labels, log, window = _Labels(search.grid), search.log, search.window
 
     def listed(events: tuple[Event, ...]) -> list[list[Any]]:
@@ -266,7 +233,7 @@ def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "looks": search.is_enabled,
         "frames": [search.frames, search.changed_in],
         "times": [plain_time(time) for time in window.times],
-        "told_in": [[labels.of(Kind.POSITION, row), at] for row, at in log.told_in.items()],
+        "told_in": [[labels.of(ChangeKind.POSITION, row), at] for row, at in log.told_in.items()],
         "found": [[labels.of(*key), value] for key, value in log.found.items()],
         "events": listed(log.events),
         "rivals": hypotheses,
@@ -274,8 +241,10 @@ def stored(search: Search) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return plain, arrays
 
 
-def restore(search: Search, plain: Mapping[str, Any], arrays: Arrays, told: np.ndarray) -> None:
-    """Raises KeyError, TypeError, IndexError or ValueError for what `stored` cannot have given."""
+def restore_search(
+    search: Search, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray], told: np.ndarray
+) -> None:
+    """Raises KeyError, TypeError, IndexError or ValueError for what cannot have been stored."""
     labels = _Labels(search.grid)
 
     def events(rows: list[list[Any]]) -> tuple[Event, ...]:
@@ -305,13 +274,13 @@ def restore(search: Search, plain: Mapping[str, Any], arrays: Arrays, told: np.n
     for number, (withdraws, adds, penalty, margin, evidence) in enumerate(plain["rivals"]):
         name = f"rival{number}"
         meters = np.zeros(np.size(arrays[f"{name}.own.squares"]))
-        misfit = Misfit(meters, meters, np.zeros(()), np.zeros((), int))  # type: ignore[arg-type]
-        like = {"own": misfit, "against": misfit, "spread": np.zeros((len(search.grid.buses), 2))}
+        blank = ChiSquare(meters, meters, np.zeros(()), np.zeros((), int))  # type: ignore[arg-type]
+        like = {"own": blank, "against": blank, "spread": np.zeros((len(search.grid.buses), 2))}
         figures: dict[str, Any] = {"margin": float(margin), "evidence": float(evidence)}
         parts = restored({name: like}, arrays)[name]
         if "priors" not in plain:
-            # Format 2 kept its misfits by another likelihood, so only their difference holds.
-            parts["own"] = Misfit(meters, meters, 0.0, parts["own"].frames)
+            # Format 2 kept its χ² by another likelihood, so only their difference holds.
+            parts["own"] = ChiSquare(meters, meters, 0.0, parts["own"].frames)
             parts["against"] = parts["own"]._replace(surprise=figures["evidence"])
         hypothesis = Hypothesis(events(withdraws), events(adds), float(penalty), **figures, **parts)
         if f"{name}.x" in arrays:
