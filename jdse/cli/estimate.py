@@ -12,6 +12,7 @@ from jdse.cli import options
 from jdse.cli.display import progress_bar, say
 from jdse.errors import Finding, InputError, listed
 from jdse.filters.registry import DEFAULT
+from jdse.io.formats import NETWORK_FORMATS, TABLE_FORMATS, names_of
 from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
@@ -20,9 +21,15 @@ if TYPE_CHECKING:
 _WAIT = 5.0
 _STANDARD_INPUT, _STANDARD_OUTPUT = "/dev/stdin", "/dev/stdout"
 _EXAMPLE = "\b\nExample:\n  jdse estimate network.json readings.csv -o states.csv --flags flags.csv"
+_HELP = f"""Estimate every bus voltage from a recording.
+
+NETWORK is a {names_of(NETWORK_FORMATS)} file, or a name like ieee14.
+READINGS is a {names_of(TABLE_FORMATS)} table; without it, the network's own measurement table.
+A - stands for standard input or output.
+"""
 
 
-@click.command(epilog=_EXAMPLE)
+@click.command(help=_HELP, epilog=_EXAMPLE)
 @click.argument("network")
 @click.argument("readings", required=False)
 @click.option("-o", "--output", required=True, metavar="STATES.csv", help="Where the states go.")
@@ -78,12 +85,6 @@ def estimate(
     cache: bool,
     **job: Any,
 ) -> None:
-    """Estimate every bus voltage from a recording.
-
-    NETWORK is a pandapower, MATPOWER, IEEE CDF, RAW, CGMES or XIIDM file, or a name like ieee14.
-    READINGS is a CSV, Excel or Parquet table; without it, the network's own measurement table.
-    A - stands for standard input or output.
-    """
     from jdse.estimation import estimation
     from jdse.estimation.faults import bad_meters_file
     from jdse.io.output import check_outputs, staged, write_net, write_table

@@ -8,6 +8,7 @@ import click
 
 from jdse.errors import InputError
 from jdse.filters.registry import FILTERS, Entry, tuned_names
+from jdse.io.quality_codes import CONVENTIONS
 
 Decorator = Callable[[Any], Any]
 
@@ -129,7 +130,7 @@ reading = together(
     click.option(
         "--quality",
         metavar="PROTOCOL",
-        help="Of the quality codes: opc-da, opc-ua, opc-hda, iec104, iec61850, dnp3 or c37.118.",
+        help=f"Of the quality codes: {', '.join(CONVENTIONS)}.",
     ),
     click.option("--good-quality", metavar="CODE,...", help="Quality codes that mean good."),
     click.option("--bad-quality", metavar="CODE,...", help="Quality codes that mean bad."),

@@ -10,6 +10,7 @@ from jdse.cli import cluster, options
 from jdse.cli.display import aligned, progress_bar
 from jdse.errors import ComputationError, listed
 from jdse.filters.registry import FILTERS
+from jdse.io.formats import NETWORK_FORMATS, names_of
 from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
@@ -19,9 +20,14 @@ _EXAMPLE = (
     "\b\nExample:\n  jdse simulate ieee14 --filter ukf,ckmmc-ukf,bwb-ckmmc-ukf --plot armse.png"
 )
 _USUAL = [name for name, each in FILTERS.items() if each.is_usual]
+_HELP = f"""Compare filters on simulated readings.
+
+NETWORK is ieee14, ieee30, ieee57, a name in pandapower.networks, or a
+{names_of(NETWORK_FORMATS)} file.
+"""
 
 
-@click.command(epilog=_EXAMPLE)
+@click.command(help=_HELP, epilog=_EXAMPLE)
 @click.argument("network")
 @options.scenario
 @options.filter_option(
@@ -71,11 +77,6 @@ def simulate(
     cache: bool,
     **job: Any,
 ) -> None:
-    """Compare filters on simulated readings.
-
-    NETWORK is ieee14, ieee30, ieee57, a name in pandapower.networks, or a pandapower, MATPOWER,
-    IEEE Common Data Format, RAW, CGMES or XIIDM file.
-    """
     from jdse import api
     from jdse.io.output import check_outputs, staged, write_json
     from jdse.plots.files import check_plot_path, save_figure

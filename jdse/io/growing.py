@@ -10,12 +10,13 @@ from typing import Self
 import pandas as pd
 
 from jdse.errors import InputError
+from jdse.io.formats import CSV, format_to_write
 from jdse.io.output import is_stream, open_stream
 from jdse.io.tables.delimited import delimited_header, delimited_rows, delimiter_of, split_line
 
 
 def check_growing(path: str) -> None:
-    if path.lower().endswith((".parquet", ".xlsx")):
+    if format_to_write(path) is not CSV:
         raise InputError(f"{path}: rows cannot be added to this format as they come; use .csv")
 
 

@@ -1,9 +1,10 @@
-"""Finds the RAW, CGMES or XIIDM network in a file, an archive or a folder, and copies it out.
+"""Finds the RAW, CGMES or XIIDM network in a file, an archive or a folder, and reads a copy of it.
 
 pypowsybl never opens the user's own archive, whose stated sizes may be false.
 """
 
 import gzip
+import os
 import tempfile
 import zipfile
 import zlib
@@ -15,13 +16,32 @@ from xml.parsers import expat
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.io.text import read_bytes
+from jdse.grid.network import Grid
+from jdse.io.formats import ARCHIVED, NETWORK_FORMATS
+from jdse.io.networks.exchange.grid import exchange_grid
+from jdse.io.networks.exchange.library import read_network
+from jdse.io.networks.raw import read_raw
+from jdse.io.text import checked_path, decode, detect_encoding, read_bytes
 
-SUFFIXES = (".raw", ".rawx", ".xiidm", ".iidm", ".xml", ".rdf", ".zip", ".gz")
+SUFFIXES = {end for each in NETWORK_FORMATS if each.reader == ARCHIVED for end in each.suffixes}
 CHUNK_BYTES = 2**20
 # CGMES is often sent as an archive of archives.
 DEEPEST = 3
 MOST_PARTS = 1000
+
+
+def read_archived(name: str, source: Path) -> Grid:
+    with staged_network(name, source) as staged:
+        if staged.suffix != ".raw":
+            return exchange_grid(name, *read_network(name, staged))
+        data = staged.read_bytes()
+    return read_raw(name, decode(data, detect_encoding(data), name))
+
+
+def holds_parts(path: Path) -> bool:
+    """Whether it is a folder with a network's files in it, as CGMES is several."""
+    is_folder = os.path.isdir(checked_path(path))  # noqa: PTH112  (Path raises for a long name)
+    return is_folder and any(part.suffix.lower() in SUFFIXES for part in path.glob("*"))
 
 
 @contextmanager

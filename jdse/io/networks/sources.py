@@ -12,25 +12,20 @@ import pandas as pd
 from jdse import limits
 from jdse.errors import InputError, warning_of
 from jdse.grid.network import Grid
+from jdse.io.formats import NETWORK_FORMATS, names_of
 from jdse.io.networks import archives
 from jdse.io.networks.builtin import BUILT_IN, read_built_in
-from jdse.io.networks.cdf import read_cdf
 from jdse.io.networks.exchange.grid import exchange_grid
-from jdse.io.networks.exchange.library import is_network, read_network
-from jdse.io.networks.matpower.m_file import read_matpower_m
-from jdse.io.networks.matpower.mat_file import read_matpower_mat
+from jdse.io.networks.exchange.library import is_network
 from jdse.io.networks.pandapower.grid import pandapower_grid
-from jdse.io.networks.pandapower.json_file import read_net
 from jdse.io.networks.pandapower.library import Net, named_net
-from jdse.io.networks.raw import read_raw
-from jdse.io.text import checked_path, decode, detect_encoding, read_bytes, read_text
+from jdse.io.text import read_bytes, read_text
 
 NetworkSource = Grid | Mapping[str, Any] | str | os.PathLike[str]
 """A grid, a pandapower net, the name of a network, or the path of a file."""
 
-FORMATS = "a pandapower .json, a MATPOWER .m or .mat, a .raw, CGMES or XIIDM, or an IEEE CDF file"
 # pandapower's other ways of saving. Loading a pickle would run code from it.
-OTHER_SUFFIXES = (".p", ".pkl", ".pickle", ".xlsx", ".xls", ".db", ".sqlite")
+_OTHER_SUFFIXES = (".p", ".pkl", ".pickle", ".xlsx", ".xls", ".db", ".sqlite")
 
 
 @warning_of("network_file")
@@ -39,8 +34,8 @@ def load_grid(source: NetworkSource) -> Grid:
 
     Args:
         source: A `Grid`; a pandapower or pypowsybl network; `ieee14`, `ieee30` or `ieee57`;
-            another name in `pandapower.networks`; or the path of a pandapower `.json`, a MATPOWER
-            `.m` or `.mat`, a PSS/E `.raw`, CGMES, XIIDM, or an IEEE Common Data Format file.
+            another name in `pandapower.networks`; or the path of a file in one of the
+            `NETWORK_FORMATS` of `jdse.io.formats`.
 
     Raises:
         InputError: The network is damaged, too large, or has something that cannot be modelled.
@@ -90,35 +85,26 @@ def _open(source: NetworkSource) -> Grid | Net:
     if isinstance(source, str) and source.lower() in BUILT_IN:
         return read_built_in(source.lower())
     is_name = isinstance(source, str) and re.fullmatch(r"\w{1,60}", source)
-    if is_name and not (Path(source).is_file() or _is_exchange(Path(source))):
+    if is_name and not (Path(source).is_file() or archives.holds_parts(Path(source))):
         return named_net(str(source))
     return _read_file(Path(source))
 
 
-def _is_exchange(path: Path) -> bool:
-    """CGMES is several files, which may lie in a folder."""
-    if os.path.isdir(checked_path(path)):  # noqa: PTH112  (Path would raise for too long a name)
-        return any(part.suffix.lower() in archives.SUFFIXES for part in path.glob("*"))
-    return path.suffix.lower() in archives.SUFFIXES
-
-
 def _read_file(path: Path) -> Grid | Net:
     name, suffix = str(path), path.suffix.lower()
-    if suffix in OTHER_SUFFIXES:
+    named = [each for each in NETWORK_FORMATS if suffix in each.suffixes]
+    if suffix in _OTHER_SUFFIXES and not named:
         raise InputError(f"{name}: {suffix} networks are not read; save it with pandapower.to_json")
-    if _is_exchange(path):
-        with archives.staged_network(name, path) as staged:
-            if staged.suffix != ".raw":
-                return exchange_grid(name, *read_network(name, staged))
-            data = staged.read_bytes()
-        return read_raw(name, decode(data, detect_encoding(data), name))
-    if suffix == ".mat":
-        return read_matpower_mat(name, read_bytes(path, limits.NETWORK_BYTES))
+    if archives.holds_parts(path):
+        return archives.read_archived(name, path)
+    for each in named:
+        if each.takes == "path":
+            return each.read(name, path)
+        if each.takes == "bytes":
+            return each.read(name, read_bytes(path, limits.NETWORK_BYTES))
     text = read_text(path, limits.NETWORK_BYTES)
-    if suffix == ".json" or text.lstrip().startswith("{"):
-        return read_net(name, text)
-    if suffix == ".m" or re.search(r"mpc\.bus\s*=", text):
-        return read_matpower_m(name, text)
-    if re.search(r"(?i)(BUS|BRANCH)\s+DATA\s+FOLLOWS", text):
-        return read_cdf(name, text)
-    raise InputError(f"{name}: not a network that jdse knows; give {FORMATS}")
+    for each in NETWORK_FORMATS:
+        if each in named or (each.mark and re.search(each.mark, text)):
+            return each.read(name, text)
+    known = names_of(NETWORK_FORMATS)
+    raise InputError(f"{name}: not a network that jdse knows; give a {known} file")

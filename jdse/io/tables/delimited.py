@@ -16,17 +16,33 @@ import pyarrow.csv
 
 from jdse import limits
 from jdse.errors import InputError, listed, warn
+from jdse.io.formats import TABLE_FORMATS, names_of
 from jdse.io.tables.options import ReadOptions
-from jdse.io.tables.table import SEARCHED_ROWS, TEXT, Table, find_header, header_names
+from jdse.io.tables.table import (
+    SEARCHED_ROWS,
+    TEXT,
+    Table,
+    find_header,
+    header_names,
+    without_clutter,
+)
 from jdse.io.text import decode, detect_encoding
 
 _DELIMITERS = ",;\t|"
 _CELL_BYTES = 4  # even for an empty one
+_MARKUP = re.compile(rb'\s*(\[\s*\{|\{\s*"|<\?xml)')
 _DECLARATION = re.compile(r'"?sep=(.)', re.IGNORECASE)
 
 _CHUNK_ROWS = 100_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _SIGNED_NUMBER_OR_TIME = re.compile(r"[-+][\d.,: ]*(e[-+]?\d+)?|[-+]inf", re.IGNORECASE)
+
+
+def read(data: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
+    text = as_utf8(data, source, options)
+    if _MARKUP.match(text):
+        raise InputError(f"{source}: JSON or XML, not a table; give {names_of(TABLE_FORMATS)}")
+    return without_clutter(_table_of(text, source, known, options))
 
 
 def as_utf8(data: bytes, source: str, options: ReadOptions) -> bytes:
@@ -41,7 +57,7 @@ def as_utf8(data: bytes, source: str, options: ReadOptions) -> bytes:
     return decode(data, encoding, source).encode()
 
 
-def read_delimited(text: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
+def _table_of(text: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
     lines = list(islice(io.BytesIO(text), SEARCHED_ROWS))
     declared = _DECLARATION.match(lines[0].decode()) if lines else None
     present = [mark for mark in _DELIMITERS if any(mark.encode() in line for line in lines)]
@@ -185,7 +201,8 @@ def _too_long(source: str, row: int, named: int) -> InputError:
 # Writing
 
 
-def write_delimited(table: pd.DataFrame, path: Path, delimiter: str, packed: bool) -> None:
+def write(table: pd.DataFrame, path: Path) -> None:
+    delimiter, packed = delimiter_of(path), path.name.lower().endswith(".gz")
     with gzip.open(path, "wb", compresslevel=3) if packed else path.open("wb") as file:
         file.write(delimited_header(table, delimiter))
         for start in range(0, len(table), _CHUNK_ROWS):

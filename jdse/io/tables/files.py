@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike, fspath
@@ -13,17 +12,14 @@ import pandas as pd
 
 from jdse import limits
 from jdse.errors import InputError
-from jdse.io.tables.delimited import as_utf8, delimiter_of, read_delimited, write_delimited
+from jdse.io.formats import CSV, format_to_read, format_to_write
 from jdse.io.tables.options import ReadOptions
-from jdse.io.tables.parquet import read_parquet, write_parquet
-from jdse.io.tables.table import Table, from_frame, without_clutter
-from jdse.io.tables.workbook import read_workbook, write_workbook
+from jdse.io.tables.table import Table, from_frame
 from jdse.io.text import read_bytes
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame | Table
 
-_GZIP, _ZIP, _PARQUET, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
-_MARKUP = re.compile(rb'\s*(\[\s*\{|\{\s*"|<\?xml)')
+_GZIP, _OLD_EXCEL = b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -40,15 +36,8 @@ def read_table(
 
 
 def write_table(table: pd.DataFrame, path: str | PathLike[str]) -> None:
-    """Write CSV, or else what a suffix of .tsv, .gz, .xlsx or .parquet asks for."""
-    path = Path(path)
-    name = path.name.lower()
-    if name.endswith(".parquet"):
-        write_parquet(table, path)
-    elif name.endswith(".xlsx"):
-        write_workbook(table, path)
-    else:
-        write_delimited(table, path, delimiter_of(path), name.endswith(".gz"))
+    """Write the format that the suffix asks for, or else CSV, which may be .tsv or .gz."""
+    format_to_write(Path(path).name).write(table, Path(path))
 
 
 def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table:
@@ -58,18 +47,10 @@ def _read_file(path: str, known: Collection[str], options: ReadOptions) -> Table
             data = _gunzip(data, path)
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: an .xls or password-protected workbook; save it as plain .xlsx")
-    if data.startswith(_PARQUET):
-        with _damage_reported(path, "Parquet"):
-            return from_frame(read_parquet(data, path), path, options)
-    if data.startswith(_ZIP):
-        with _damage_reported(path, "Excel"):
-            table = read_workbook(data, path, known, options)
-    else:
-        data = as_utf8(data, path, options)
-        if _MARKUP.match(data):
-            raise InputError(f"{path}: JSON or XML, not a table; give CSV, Excel or Parquet")
-        table = read_delimited(data, path, known, options)
-    return without_clutter(table)
+    if (kind := format_to_read(data)) is CSV:
+        return kind.read(data, path, known, options)
+    with _damage_reported(path, kind.name):
+        return kind.read(data, path, known, options)
 
 
 def _gunzip(data: bytes, path: str) -> bytes:

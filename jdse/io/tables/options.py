@@ -8,9 +8,9 @@ from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from jdse.errors import InputError, unknown
+from jdse.io.quality_codes import CONVENTIONS
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-QUALITIES = ("opc-da", "opc-ua", "opc-hda", "iec104", "iec61850", "dnp3", "c37.118")
 TIME_NUMBERS = ("plain", "serial")
 _INTERVAL = re.compile(r"(\d+(?:\.\d*)?|\.\d+) ?([a-z]*)")
 _SECONDS = {
@@ -60,8 +60,8 @@ class ReadOptions:
             raise unknown("--date-order", self.date_order, DATE_ORDERS)
         if self.time_numbers not in (None, *TIME_NUMBERS):
             raise unknown("--time-numbers", self.time_numbers, TIME_NUMBERS)
-        if self.quality not in (None, *QUALITIES):
-            raise unknown("--quality", self.quality, QUALITIES)
+        if self.quality not in (None, *CONVENTIONS):
+            raise unknown("--quality", self.quality, CONVENTIONS)
         if self.every_seconds is not None and not _SHORTEST <= self.every_seconds <= _LONGEST:
             raise InputError(f"--every {self.every}: give an interval such as 5min, 10s or 20ms")
         if not all(

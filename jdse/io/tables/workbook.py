@@ -21,7 +21,14 @@ from jdse import limits
 from jdse.errors import InputError, listed, unknown
 from jdse.io.tables.cells import PerCent
 from jdse.io.tables.options import ReadOptions
-from jdse.io.tables.table import SEARCHED_ROWS, Header, Table, find_header, header_names
+from jdse.io.tables.table import (
+    SEARCHED_ROWS,
+    Header,
+    Table,
+    find_header,
+    header_names,
+    without_clutter,
+)
 
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(<v ?/>|<v></v>)?</c>')
 _CELL_BYTES = 8
@@ -30,7 +37,7 @@ _CELL_BYTES = 8
 _EXCEL_ROWS = 2**20
 
 
-def read_workbook(data: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
+def read(data: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
@@ -48,7 +55,8 @@ def read_workbook(data: bytes, source: str, known: Collection[str], options: Rea
         if len(book.worksheets) > 1:
             source = f"{source}, sheet '{sheet.title}'"
         rows = _rows(sheet, archive.read(sheet._worksheet_path))
-        return _read_rows(rows, source, find_header(sheet.values, known), options)
+        table = _read_rows(rows, source, find_header(sheet.values, known), options)
+    return without_clutter(table)
 
 
 def _rows(sheet: Any, markup: bytes) -> Iterator[Sequence[Any]]:
@@ -123,7 +131,7 @@ def _read_rows(
 # Writing
 
 
-def write_workbook(table: pd.DataFrame, path: Path) -> None:
+def write(table: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
