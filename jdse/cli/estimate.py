@@ -178,7 +178,7 @@ def _follow(
 
 
 def _summary(result: "Estimate") -> str:
-    from jdse.estimation.findings.totals import totals_in_words
+    from jdse.estimation.findings.sentences import totals_in_words
     from jdse.estimation.findings.wording import counted
 
     frames = result.frames

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jdse.errors import Element, Finding, listed
-from jdse.estimation.feeds.wording import feed_warnings
+from jdse.estimation.feeds.report import feed_warnings
 from jdse.estimation.fitted import Fitted
 from jdse.grid.recording import Recording
 

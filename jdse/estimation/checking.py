@@ -10,11 +10,11 @@ import pandas as pd
 from jdse.errors import Finding, JdseWarning
 from jdse.estimation.caveats import undetermined_messages
 from jdse.estimation.driver import told_stretches
+from jdse.estimation.feeds.report import feed_warnings, hardly_changed, of_failure
 from jdse.estimation.feeds.watch import Watch
-from jdse.estimation.feeds.wording import feed_warnings, hardly_changed, of_failure
 from jdse.estimation.fitted import by_bus
 from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings
-from jdse.estimation.signs_and_units.diagnosis import mistakes_in_a_sample
+from jdse.estimation.signs_and_units import mistakes_in_a_sample
 from jdse.grid.channels import channels
 from jdse.grid.network import DEAD, Grid, Role
 from jdse.grid.observability import Observability

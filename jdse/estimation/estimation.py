@@ -13,7 +13,7 @@ from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings, warn_of_unused
 from jdse.estimation.parameter_errors import parameter_table, parameter_warnings
 from jdse.estimation.result import Estimate
-from jdse.estimation.signs_and_units.diagnosis import diagnose
+from jdse.estimation.signs_and_units import diagnose
 from jdse.estimation.topology.changes import model_warnings
 from jdse.filters.plugins.loading import PluginFiles
 from jdse.filters.registry import entry

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jdse.estimation.faults import FaultLog, evidence
+from jdse.estimation.faults import FaultLog
+from jdse.estimation.faults.log import FRAME, HELD
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.result import logged
 from jdse.grid.network import Grid
@@ -60,7 +61,7 @@ class History:
 
     def after(self, frames: Recording, fitted: Fitted) -> "History":
         log = logged(self.faults, self.frames, frames, fitted)
-        rows = np.r_[log.recent, log.evidence][:, [evidence.FRAME, evidence.HELD]]
+        rows = np.r_[log.recent, log.evidence][:, [FRAME, HELD]]
         named = np.unique(np.r_[log.first, log.last, log.held, rows.ravel()]).astype(int)
         known = self.times | dict(enumerate(frames.times, self.frames))
         times = {number: known[number] for number in named[named >= 0].tolist()}

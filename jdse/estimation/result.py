@@ -1,7 +1,9 @@
 """Estimates as tables, in the user's bus numbers and units."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import time as TimeOfDay
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +12,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from jdse.errors import Finding
+from jdse.errors import ComputationError, Finding, InputError, warn
+from jdse.estimation.caveats import undetermined_messages
 from jdse.estimation.faults import FaultLog, fault_table, groups_at, own_units
 from jdse.estimation.findings import Review, findings
 from jdse.estimation.fitted import Fitted, grids_of
 from jdse.estimation.flow_std import flow_std, power_std, undetermined_ends
-from jdse.estimation.operating_point import frame_at, operating_point
 from jdse.estimation.parameter_errors import parameter_table
 from jdse.estimation.topology.changes import event_table
 from jdse.filters.registry import entry
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.powers import base_ka, branch_flows, bus_powers, bus_shares, loading_percent, losses
-from jdse.grid.recording import METER_COLUMNS, Recording, whole_turns
+from jdse.grid.recording import APPLIANCE_TYPES, METER_COLUMNS, Recording, whole_turns
 from jdse.io.networks import NetworkSource
-from jdse.io.solved import base_case
+from jdse.io.solved import OperatingPoint, base_case
 
 _POSITION_COLUMNS = ["measurement_type", "element_type", "element"]
 
@@ -292,3 +294,62 @@ def logged(log: FaultLog, first_frame: int, recording: Recording, fitted: Fitted
     residuals = np.where(np.isnan(fitted.normalised), fitted.sigmas, fitted.normalised)
     read = recording.values * scale, fitted.expected * scale, recording.std * np.abs(scale)
     return log.updated(first_frame, *read, residuals, fitted.flagged)
+
+
+def frame_at(recording: Recording, time: Any) -> int:
+    """The frame of a time as the readings write it, in ISO 8601, or of a time of day alone."""
+    times, text = recording.times, str(time).strip()
+    found = np.flatnonzero([str(each) == text for each in times])
+    if not len(found):
+        found = np.flatnonzero(_is_same_instant(recording, text))
+    if len(found) > 1:
+        raise InputError(f"{len(found)} frames are at {text}; give its date and its UTC offset")
+    if not len(found):
+        raise InputError(
+            f"no frame is at '{text}'; give peak, or the time of one from {times[0]} to {times[-1]}"
+        )
+    return int(found[0])
+
+
+def _is_same_instant(recording: Recording, text: str) -> Any:
+    with suppress(ValueError):
+        return recording.seconds == float(text)
+    with suppress(ValueError, OverflowError):
+        stamps = (pd.Timestamp(str(each)) for each in recording.times)
+        with suppress(ValueError):
+            clock = TimeOfDay.fromisoformat(text)
+            return [each.time() == clock for each in stamps]
+        wanted = pd.to_datetime(text, format="ISO8601")
+        is_same = recording.seconds == wanted.timestamp()
+        # Seconds are in UTC, but a time without an offset is the one on the readings' clock.
+        if not wanted.tzinfo and str(recording.times[0])[:4].isdigit():
+            return [each.tz_localize(None) == wanted for each in stamps]
+        return is_same
+    return []
+
+
+def operating_point(
+    saved: Grid, recording: Recording, fitted: Fitted, frame: int
+) -> OperatingPoint:
+    """It warns if the frame is not to be trusted."""
+    starts = np.cumsum([0, *(len(each.voltage) for each in fitted.stretches)])
+    number, time = np.searchsorted(starts, frame, "right") - 1, recording.times[frame]
+    stretch = fitted.stretches[number]
+    (grid,), voltage = grids_of(saved, [stretch]), stretch.voltage[frame - starts[number]]
+    if np.isnan(voltage).any():
+        raise ComputationError(f"there is no estimate at {time}; choose another time")
+    if not fitted.converged[frame]:
+        warn(f"the solved network is of {time}, which did not converge", "unconverged")
+    now = slice(frame, frame + 1)
+    for each in undetermined_messages(
+        grid.buses.index, recording.times[now], fitted.undetermined[now]
+    ):
+        warn(each.reworded(f"{each}; the solved network has guesses there"))
+
+    meters = recording.meters.assign(value=recording.values[frame])
+    meters = meters[meters["element_type"].isin(APPLIANCE_TYPES) & ~fitted.flagged[frame]]
+    read = meters.groupby(["row", "measurement_type"])["value"].mean().unstack()
+    metered = read.reindex(index=range(len(grid.appliances)), columns=["p", "q"]).to_numpy(float)
+    exact = np.zeros((2 * len(grid.switchgear.equipment.branches.points), 2))
+    parameters = exact if stretch.parameters is None else stretch.parameters.value
+    return OperatingPoint(grid, voltage.astype(complex), parameters.astype(float), metered)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from jdse.errors import JdseWarning
-from jdse.estimation.live.framing import Framer
+from jdse.estimation.live import Framer
 from jdse.estimation.stream import Stream
 from jdse.estimation.timeline import Timeline
 from jdse.io.readings import ReadOptions

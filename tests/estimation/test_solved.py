@@ -11,7 +11,7 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import jdse
-from jdse.estimation.operating_point import frame_at
+from jdse.estimation.result import frame_at
 from jdse.grid.parameters import Dependence, Priors
 from jdse.grid.powers import branch_flows
 from jdse.io.example import Change, make_day

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from jdse.estimation.faults import FaultLog, bad_meters_file, fault_table
-from jdse.estimation.findings.meters import fault_in_words
+from jdse.estimation.findings.sentences import fault_in_words
 
 FRAMES, BEGAN = 96, 30
 

@@ -8,7 +8,7 @@ import pandapower.networks
 import pytest
 
 from jdse.estimation.driver import told_stretches
-from jdse.estimation.feeds.noise import has_noise
+from jdse.estimation.feeds.symptoms import has_noise
 from jdse.estimation.feeds.watch import Watch
 from jdse.estimation.loading import elapsed_steps, load_inputs
 from jdse.grid.recording import meter_names, position_table

@@ -10,10 +10,9 @@ import pytest
 
 import jdse
 from jdse.errors import Element, Finding, Meter, Phrase, Urgency
-from jdse.estimation.findings.clock import Clock
-from jdse.estimation.findings.totals import totals_in_words
-from jdse.estimation.findings.violations import beyond
-from jdse.estimation.findings.wording import element_label
+from jdse.estimation.findings.review import beyond
+from jdse.estimation.findings.sentences import totals_in_words
+from jdse.estimation.findings.wording import Clock, element_label
 from jdse.io.example import Change, make_day
 from tests.report.conftest import FRAMES, MARKUP, TRIP, estimated
 

@@ -10,8 +10,8 @@ import pandapower as pp
 import pytest
 
 import jdse
-from jdse.plots.report import render_report, selection
-from jdse.plots.report.layout import place_buses
+from jdse.plots.report import render_report
+from jdse.plots.report.drawing import place_buses
 from tests.report.conftest import FRAMES, SCRIPT, TRIP
 
 
@@ -66,8 +66,8 @@ def test_a_report_goes_only_where_it_can(eventful, tmp_path):
 
 
 def test_a_large_job_keeps_what_matters_and_says_what_it_left_out(eventful, monkeypatch):
-    monkeypatch.setattr(selection, "MOST_FRAMES", 12)
-    monkeypatch.setattr(selection, "MOST_READINGS", 12 * 30)
+    monkeypatch.setattr("jdse.plots.report.payload.MOST_FRAMES", 12)
+    monkeypatch.setattr("jdse.plots.report.payload.MOST_READINGS", 12 * 30)
     page = render_report(eventful).decode()
     data = payload(page)
     assert len(data["frames"]) <= 12

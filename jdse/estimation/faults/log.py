@@ -6,11 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jdse.estimation.faults import evidence as ev
-
 Block = Float[np.ndarray, "frames meters"]
 # Longer blocks are cut, to bound the memory of the intermediate arrays.
 _BLOCK_READINGS = 1 << 20
+
+# ORDINAL counts the meter's readings, and RANK its rows of evidence. HELD is the frame since
+# which it has read this value, and SPELL the frame in which the fault last came back.
+COLUMNS = 10
+METER, ORDINAL, FRAME, VALUE, EXPECTED, STD, NORMALISED, HELD, RANK, SPELL = range(COLUMNS)
+Rows = Float[np.ndarray, "rows columns"]
+
+# A sound meter whose whole error is an offset lies this far out once in 2,000 meters.
+OUTLYING = 3.5
+# A fault lasts if it gives a run on one side, or many outliers among a few readings. Where 5 %
+# of all readings are spikes, chance does either about once in five million readings.
+_RUN, _MANY, _AMONG = 5, 8, 16
+FEWEST_READINGS = _RUN
+# After this many sound readings in a row, a fault has gone.
+SOUND_RUN = 6
+_SAMPLE, _LATEST = 64, 12
 
 
 class FaultLog(NamedTuple):
@@ -39,13 +53,13 @@ class FaultLog(NamedTuple):
     std: Float[np.ndarray, " meters"]
     faulty_until: Int[np.ndarray, " meters"]
     reach: Float[np.ndarray, " meters"]
-    recent: ev.Rows
-    evidence: ev.Rows
+    recent: Rows
+    evidence: Rows
 
     @classmethod
     def blank(cls, meters: int) -> "FaultLog":
         none, never, zero = np.zeros(meters, int), np.full(meters, -1), np.zeros(meters)
-        unread, rows = np.full(meters, np.nan), np.zeros((0, ev.COLUMNS))
+        unread, rows = np.full(meters, np.nan), np.zeros((0, COLUMNS))
         flags = none, never, never, zero, zero
         return cls(none, *flags, unread, never, unread, none, zero, rows, rows)
 
@@ -58,8 +72,8 @@ class FaultLog(NamedTuple):
                 fields[name][places] = array
             else:
                 moved = array.copy()
-                moved[:, ev.METER] = places[array[:, ev.METER].astype(int)]
-                fields[name] = ev.joined(fields[name], moved)
+                moved[:, METER] = places[array[:, METER].astype(int)]
+                fields[name] = joined(fields[name], moved)
         return FaultLog(**fields)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -74,7 +88,7 @@ class FaultLog(NamedTuple):
             fits = array.dtype.kind == like.dtype.kind and array.shape[-1:] == like.shape[-1:]
             if not fits or array.ndim != like.ndim:
                 raise ValueError(f"the log of faults has a damaged {name!r}")
-            if array.ndim == 2 and not np.isin(array[:, ev.METER], np.arange(meters)).all():
+            if array.ndim == 2 and not np.isin(array[:, METER], np.arange(meters)).all():
                 raise ValueError(f"the log of faults names an unknown meter in {name!r}")
         return log
 
@@ -109,12 +123,12 @@ def _after_block(
     log, held = _with_latest(log, first_frame, value, std, is_read)
     log = log._replace(readings=ordinal[-1].copy())
 
-    outlying = is_read & (flagged | (np.abs(normalised) > ev.OUTLYING))
+    outlying = is_read & (flagged | (np.abs(normalised) > OUTLYING))
     meter, frame = np.nonzero(outlying.T)
     if len(meter):
-        new = np.full((len(meter), ev.COLUMNS), np.nan)
-        new[:, ev.METER], new[:, ev.FRAME] = meter, first_frame + frame
-        columns = (ev.ORDINAL, ev.VALUE, ev.EXPECTED, ev.STD, ev.NORMALISED, ev.HELD)
+        new = np.full((len(meter), COLUMNS), np.nan)
+        new[:, METER], new[:, FRAME] = meter, first_frame + frame
+        columns = (ORDINAL, VALUE, EXPECTED, STD, NORMALISED, HELD)
         blocks = (ordinal, value, expected, std, normalised, held)
         for column, block in zip(columns, blocks, strict=True):
             new[:, column] = block[frame, meter]
@@ -125,7 +139,7 @@ def _after_block(
         size = np.abs(expected[:, faulty]) / np.maximum(std[:, faulty], 1e-30)
         reach[faulty] = np.fmax(reach[faulty], np.where(since, size, 0).max(axis=0))
         log = log._replace(reach=reach)
-    return log._replace(recent=ev.still_open(log.recent, log.readings))
+    return log._replace(recent=still_open(log.recent, log.readings))
 
 
 def _accumulated(operation: np.ufunc, block: np.ndarray) -> np.ndarray:
@@ -152,30 +166,108 @@ def _with_latest(
     return log._replace(value=filled[-1].copy(), held=held[-1].copy(), std=last_std), held
 
 
-def _with_flags(log: FaultLog, flags: ev.Rows) -> FaultLog:
+def _with_flags(log: FaultLog, flags: Rows) -> FaultLog:
     meter, start, count = np.unique(
-        flags[:, ev.METER].astype(int), return_index=True, return_counts=True
+        flags[:, METER].astype(int), return_index=True, return_counts=True
     )
     flagged, first, last = log.flagged.copy(), log.first.copy(), log.last.copy()
     flagged[meter] += count
-    first[meter] = np.where(first[meter] < 0, flags[start, ev.FRAME], first[meter])
-    last[meter] = flags[start + count - 1, ev.FRAME]
+    first[meter] = np.where(first[meter] < 0, flags[start, FRAME], first[meter])
+    last[meter] = flags[start + count - 1, FRAME]
 
-    largest = flags[np.lexsort((-np.abs(flags[:, ev.NORMALISED]), flags[:, ev.METER]))[start]]
-    is_worse = np.abs(largest[:, ev.NORMALISED]) > np.abs(log.worst[meter])
+    largest = flags[np.lexsort((-np.abs(flags[:, NORMALISED]), flags[:, METER]))[start]]
+    is_worse = np.abs(largest[:, NORMALISED]) > np.abs(log.worst[meter])
     worst, error, largest = log.worst.copy(), log.worst_error.copy(), largest[is_worse]
-    worst[meter[is_worse]] = largest[:, ev.NORMALISED]
-    error[meter[is_worse]] = largest[:, ev.VALUE] - largest[:, ev.EXPECTED]
+    worst[meter[is_worse]] = largest[:, NORMALISED]
+    error[meter[is_worse]] = largest[:, VALUE] - largest[:, EXPECTED]
     return log._replace(flagged=flagged, first=first, last=last, worst=worst, worst_error=error)
 
 
-def _with_outliers(log: FaultLog, new: ev.Rows) -> FaultLog:
-    outliers = ev.joined(log.recent, new)
-    is_unseen = outliers[:, ev.ORDINAL] > log.faulty_until[outliers[:, ev.METER].astype(int)]
-    found = outliers[ev.lasting(outliers) & is_unseen]
+def _with_outliers(log: FaultLog, new: Rows) -> FaultLog:
+    outliers = joined(log.recent, new)
+    is_unseen = outliers[:, ORDINAL] > log.faulty_until[outliers[:, METER].astype(int)]
+    found = outliers[lasting(outliers) & is_unseen]
     if not len(found):
         return log._replace(recent=outliers)
-    meter, until, reach = found[:, ev.METER].astype(int), log.faulty_until.copy(), log.reach.copy()
-    until[meter], reach[meter] = found[ev.last_of_meter(found), ev.ORDINAL], 0
-    evidence = ev.sampled(log.evidence, found)
+    meter, until, reach = found[:, METER].astype(int), log.faulty_until.copy(), log.reach.copy()
+    until[meter], reach[meter] = found[last_of_meter(found), ORDINAL], 0
+    evidence = sampled(log.evidence, found)
     return log._replace(recent=outliers, evidence=evidence, faulty_until=until, reach=reach)
+
+
+def joined(earlier: Rows, later: Rows) -> Rows:
+    rows = np.concatenate([earlier, later])
+    return rows[np.argsort(rows[:, METER], kind="stable")]
+
+
+def last_of_meter(rows: Rows) -> Int[np.ndarray, " rows"]:
+    """For each row, where its meter's last row is."""
+    return np.searchsorted(rows[:, METER], rows[:, METER], side="right") - 1
+
+
+def lasting(outliers: Rows) -> Bool[np.ndarray, " rows"]:
+    """Which outliers belong to a lasting fault."""
+    index = np.arange(len(outliers))
+    sides = np.cumsum(np.sign(outliers[:, NORMALISED]))
+    run = _within(outliers, _RUN, _RUN)
+    before = np.concatenate([np.zeros(_RUN), sides])[: len(sides)]
+    run &= np.abs(sides - before) == _RUN
+    many = _within(outliers, _MANY, _AMONG)
+    ends = np.flatnonzero(run | many)
+    starts = np.where(run[ends], _onsets(outliers, ends), ends)
+    starts = np.append(
+        np.where(many[ends], np.minimum(starts, ends + 1 - _MANY), starts), len(index)
+    )
+    # The first decision on a row stands, as it must when frames come one at a time.
+    return starts[np.searchsorted(ends, index)] <= index
+
+
+def _onsets(outliers: Rows, ends: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " runs"]:
+    """The first row of the fault behind each run.
+
+    A spike can hide one of a fault's first readings, so errors of the run's size before it count.
+    """
+    error, ordinal = outliers[:, VALUE] - outliers[:, EXPECTED], outliers[:, ORDINAL]
+    typical, onsets = np.median(error[ends[:, None] - np.arange(_RUN)], axis=1), ends + 1 - _RUN
+    for back in range(_RUN, _AMONG):
+        row = np.maximum(ends - back, 0)
+        is_open = (outliers[row, METER] == outliers[ends, METER]) & (
+            ordinal[ends] - ordinal[row] < _AMONG
+        )
+        is_alike = np.abs(error[row] - typical) < np.abs(typical) / 2
+        onsets = np.where(is_open & is_alike & (ordinal[onsets] - ordinal[row] <= 2), row, onsets)
+    return onsets
+
+
+def _within(outliers: Rows, count: int, readings: int) -> Bool[np.ndarray, " rows"]:
+    """Marks the last of `count` outliers among so many successive readings of a meter."""
+    first, last = outliers[: 1 - count], outliers[count - 1 :]
+    found = np.zeros(len(outliers), bool)
+    found[count - 1 :] = (first[:, METER] == last[:, METER]) & (
+        last[:, ORDINAL] - first[:, ORDINAL] < readings
+    )
+    return found
+
+
+def still_open(outliers: Rows, readings: Int[np.ndarray, " meters"]) -> Rows:
+    """The outliers that later ones could yet make part of a lasting fault."""
+    return outliers[readings[outliers[:, METER].astype(int)] - outliers[:, ORDINAL] < _AMONG]
+
+
+def sampled(evidence: Rows, new: Rows) -> Rows:
+    """Add rows whose RANK is NaN. Keep an even sample of each meter's, and its latest."""
+    rows = joined(evidence, new)
+    index, is_new = np.arange(len(rows)), np.isnan(rows[:, RANK])
+    is_first = np.diff(rows[:, METER], prepend=-1) != 0
+    rows[is_new & is_first, RANK] = 0
+    known = np.maximum.accumulate(np.where(is_first | ~is_new, index, 0))
+    rows[:, RANK] = rows[known, RANK] + index - known
+
+    returns = is_new & (is_first | (np.diff(rows[:, ORDINAL], prepend=0) > SOUND_RUN))
+    rows[returns, SPELL] = rows[returns, FRAME]
+    rows[:, SPELL] = rows[np.maximum.accumulate(np.where(returns | ~is_new, index, 0)), SPELL]
+
+    rank = rows[:, RANK]
+    count = rank[last_of_meter(rows)] + 1
+    stride = 2 ** np.ceil(np.log2(np.maximum(count / _SAMPLE, 1)))
+    return rows[(rank % stride == 0) | (rank >= count - _LATEST)]

@@ -1,22 +1,59 @@
-"""The meters to go and look at: as a table, and as the BAD-METERS file."""
+"""Which kind of lasting fault best explains what a meter read."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jdse.estimation.faults import evidence as ev
-from jdse.estimation.faults.kinds import Fault, classify
-from jdse.estimation.faults.log import FaultLog
-from jdse.estimation.feeds.records import Symptom
+from jdse.estimation.faults.log import (
+    EXPECTED,
+    FRAME,
+    HELD,
+    METER,
+    NORMALISED,
+    ORDINAL,
+    OUTLYING,
+    RANK,
+    SOUND_RUN,
+    SPELL,
+    STD,
+    VALUE,
+    FaultLog,
+    Rows,
+)
+from jdse.estimation.feeds.past import Symptom
 from jdse.estimation.feeds.report import Failure
-from jdse.grid.recording import METER_COLUMNS, meter_names
+from jdse.grid.recording import ANGLES, METER_COLUMNS, meter_names
 
 _UNITS = {"v": "p.u.", "va": "degree", "ia": "degree", "p": "MW", "q": "Mvar", "i": "kA"}
 _ERRATIC_SHARE, _ERRATIC_COUNT = 0.4, 6
-_DETAILS = ["fault", "sigma", "flagged", "readings", "first", "last"]
-_DETAILS += ["size", "unit", "ratio", "began", "mended", "group"]
+_DETAILS = [
+    "fault", "sigma", "flagged", "readings", "first", "last", "size", "unit", "ratio", "began",
+    "mended", "group",
+]  # fmt: skip
+
+# A kind explains a reading if it leaves less than this share of its error, or no outlier.
+_LEFT_OVER = 0.3
+# A kind must explain this share of the readings. The rest may be spikes.
+_MOST = 0.75
+# A ratio must beat an offset by this much in χ². Where the quantity moves too little to tell
+# them apart, a reading that is out by this factor is put down to its instrument transformer.
+_BETTER, _GROSS_RATIO = 4.0, 1.4
+# Fewer readings than this do not show that a fault has become another.
+_ENOUGH = 8
+
+
+class Fault(NamedTuple):
+    """`size` is in the meter's unit, `sigma` in normalised residuals, and the rest in frames."""
+
+    fault: str
+    size: float
+    sigma: float
+    ratio: float
+    began: int
+    first: int
+    last: int
 
 
 def fault_table(
@@ -56,15 +93,15 @@ def fault_table(
         "mended": np.zeros(len(listed), bool),
     }
     count, quantities = flagged.astype(float), meters["measurement_type"].to_numpy()
-    faulty, starts = np.unique(log.evidence[:, ev.METER].astype(int), return_index=True)
+    faulty, starts = np.unique(log.evidence[:, METER].astype(int), return_index=True)
     for meter, rows in zip(faulty, np.split(log.evidence, starts)[1:], strict=True):
         signed = rows.copy()
-        signed[:, [ev.VALUE, ev.EXPECTED, ev.NORMALISED]] *= np.sign(factor[meter])
+        signed[:, [VALUE, EXPECTED, NORMALISED]] *= np.sign(factor[meter])
         fault, row = classify(signed, quantities[meter]), np.searchsorted(listed, meter)
         for name, value in fault._asdict().items():
             found[name][row] = value
         found["mended"][row] = _is_mended(log, meter, fault, rows[-1])
-        count[row] = rows[-1, ev.RANK] + 1
+        count[row] = rows[-1, RANK] + 1
 
     found["size"] *= np.abs(factor[listed])
     found["group"], lasts = np.full(len(listed), "", object), found["fault"] != "spikes"
@@ -116,18 +153,18 @@ def own_units(meters: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 def _is_mended(log: FaultLog, meter: int, fault: Fault, last: np.ndarray) -> bool:
     """Whether the meter has since read well where its fault would have shown."""
-    recent = log.recent[log.recent[:, ev.METER] == meter, ev.ORDINAL]
+    recent = log.recent[log.recent[:, METER] == meter, ORDINAL]
     since = log.readings[meter] - log.faulty_until[meter]
     # One spike does not undo a repair.
     outliers = np.count_nonzero(recent > log.faulty_until[meter])
-    if since - outliers < ev.SOUND_RUN * (2 if fault.fault == "erratic" else 1) or outliers > 2:
+    if since - outliers < SOUND_RUN * (2 if fault.fault == "erratic" else 1) or outliers > 2:
         return False
     if fault.fault == "stuck":
-        return bool(log.value[meter] != last[ev.VALUE])
+        return bool(log.value[meter] != last[VALUE])
     if np.isfinite(fault.ratio):
-        shown_at = abs(last[ev.EXPECTED]) / max(last[ev.STD], 1e-30)
+        shown_at = abs(last[EXPECTED]) / max(last[STD], 1e-30)
         reach = log.reach[meter]
-        return bool(reach * abs(fault.ratio - 1) > 2 * ev.OUTLYING or reach > 1.5 * shown_at)
+        return bool(reach * abs(fault.ratio - 1) > 2 * OUTLYING or reach > 1.5 * shown_at)
     return True
 
 
@@ -135,3 +172,81 @@ def bad_meters_file(table: pd.DataFrame) -> pd.DataFrame:
     """The table with the columns that name the meter and its fault first."""
     leading = [*METER_COLUMNS, "fault"]
     return table[[*leading, *table.columns.drop(leading)]]
+
+
+def classify(rows: Rows, measurement_type: str) -> Fault:
+    """One meter's present fault. Earlier spells count if they look like the latest."""
+    whole = _best_kind(rows, measurement_type)
+    latest = rows[rows[:, SPELL] == rows[-1, SPELL]]
+    if _ENOUGH <= len(latest) < len(rows):
+        now = _best_kind(latest, measurement_type)
+        # A short spell of a wrong ratio looks like an offset.
+        same_gain = whole.fault == "ratio" and _explains(latest, whole.ratio * latest[:, EXPECTED])
+        if now.fault != whole.fault and not same_gain:
+            return now
+    return whole
+
+
+def _best_kind(rows: Rows, measurement_type: str) -> Fault:
+    """Stuck, reversed or a ratio, in that order; else a bias, or erratic if errors change sign."""
+    value, expected, normalised = rows[:, [VALUE, EXPECTED, NORMALISED]].T
+    error, first, last = value - expected, int(rows[0, SPELL]), int(rows[-1, FRAME])
+    sigma = float(np.median(normalised))
+    bias = Fault("bias", float(np.median(error)), sigma, np.nan, first, first, last)
+    is_one_sided = max(np.mean(error > 0), np.mean(error < 0)) >= 0.85
+    if not is_one_sided:
+        # The median of errors on both sides would hide how large they are.
+        size, sigma = float(np.median(np.abs(error))), float(np.median(np.abs(normalised)))
+        bias = bias._replace(size=size, sigma=sigma)
+
+    if (held := _stuck_since(rows)) is not None:
+        return bias._replace(fault="stuck", began=min(held, first))
+    if measurement_type == "ia" and np.median(np.abs(np.abs(error) - 180)) < 10:
+        return bias._replace(fault="reversed")
+    if measurement_type not in ANGLES and (ratio := _ratio(rows)) is not None:
+        is_reversed = abs(ratio + 1) < 0.1 or (ratio < 0 and _explains(rows, -expected))
+        return bias._replace(fault="reversed" if is_reversed else "ratio", ratio=ratio)
+    return bias if is_one_sided else bias._replace(fault="erratic")
+
+
+def _stuck_since(rows: Rows) -> int | None:
+    """The frame from which the meter repeated itself while its quantity moved, if it did."""
+    repeats = rows[rows[:, HELD] < rows[:, FRAME]]
+    if len(repeats) < _MOST * (len(rows) - 1):
+        return None
+    # A meter with coarse steps repeats itself too, but follows its quantity.
+    spread = np.ptp(np.percentile(repeats[:, [VALUE, EXPECTED]], [10, 90], axis=0), axis=0)
+    same = repeats[repeats[:, VALUE] == repeats[-1, VALUE]]
+    has_moved = np.ptp(same[:, EXPECTED]) > 3 * np.median(same[:, STD])
+    was_right = repeats[0, HELD] < rows[0, SPELL]
+    is_dead = not repeats[:, VALUE].any()
+    is_stuck = has_moved or (spread[0] == 0 and was_right) or is_dead
+    return int(repeats[0, HELD]) if is_stuck else None
+
+
+def _ratio(rows: Rows) -> float | None:
+    """What the meter reads for each unit of its quantity, unless an offset explains as much."""
+    value, expected, std = rows[:, [VALUE, EXPECTED, STD]].T
+    # A quantity that is lost in the noise has no ratio.
+    is_clear = np.abs(expected) > std
+    if is_clear.mean() < _MOST:
+        return None
+    ratio = float(np.median(value[is_clear] / expected[is_clear]))
+    if not _explains(rows, ratio * expected):
+        return None
+    error = value - expected
+    misses = np.abs([value - ratio * expected, error - np.median(error)])
+    # The noise is that of the better fit, and spikes count for no more than 3 σ of it.
+    noise = max(1.48 * np.median(misses, axis=1).min(), 0.1 * np.median(std), 1e-30)
+    as_ratio, as_offset = (np.minimum(misses / noise, 3) ** 2).sum(axis=1)
+    is_large = np.median(np.abs(expected) - 10 * std) > 0
+    is_gross = abs(ratio + 1) < 0.1 or (is_large and not 1 / _GROSS_RATIO < ratio < _GROSS_RATIO)
+    # A gain scales the noise as well, so a gross ratio may fit somewhat worse than an offset.
+    margin = -max(_BETTER, len(rows) / 2) if is_gross else _BETTER
+    return ratio if as_offset - as_ratio > margin else None
+
+
+def _explains(rows: Rows, predicted: np.ndarray) -> bool:
+    value, expected, std = rows[:, [VALUE, EXPECTED, STD]].T
+    allowed = np.maximum(_LEFT_OVER * np.abs(value - expected), OUTLYING * std)
+    return bool(np.mean(np.abs(value - predicted) <= allowed) >= _MOST)

@@ -15,13 +15,27 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jdse.estimation.feeds import leaps, repeats
-from jdse.estimation.feeds.leaps import Places
-from jdse.estimation.feeds.noise import has_noise
-from jdse.estimation.feeds.records import Doubts, Past, Spells, Stalls, Symptom
+from jdse.estimation.feeds.past import (
+    Doubts,
+    Mask,
+    Past,
+    Spells,
+    Stalls,
+    Step,
+    Symptom,
+    Values,
+    steps_of,
+)
 from jdse.estimation.feeds.report import Failure, Feed, Lapse
-from jdse.estimation.feeds.silence import silence_costs
-from jdse.estimation.feeds.steps import Mask, Step, Values, steps_of
+from jdse.estimation.feeds.symptoms import (
+    Places,
+    follow_stalls,
+    has_noise,
+    repeat_costs,
+    silence_costs,
+    stuck,
+    symptoms,
+)
 from jdse.estimation.metering import MeterPlacement
 from jdse.filters.sparse.assumptions import (
     FEED_COST,
@@ -172,14 +186,14 @@ class Watch:
         doubts.run[moved], doubts.cost[moved] = 0, 0
         spells.is_open[was_stuck & moved] = False
         same = np.flatnonzero(is_same)
-        costs = repeats.repeat_costs(step, doubts, same, self._quantity)
+        costs = repeat_costs(step, doubts, same, self._quantity)
         doubts.run[same] += 1
         doubts.cost[same] += costs[0]
-        is_frozen = repeats.follow_stalls(stalls, step, bus, same, costs[1:])
+        is_frozen = follow_stalls(stalls, step, bus, same, costs[1:])
 
         is_same &= step.value != 0
         with_station = is_same & is_frozen[bus]
-        is_stuck = with_station | is_same & repeats.stuck(doubts, past.held)
+        is_stuck = with_station | is_same & stuck(doubts, past.held)
         # What was read beside a switch before it moved cannot show that it has not.
         is_stale = (past.held < doubts.told_in) & (past.changes >= LEARNING_STEPS)
         # A repeat that is as unlikely as an outlier is left out like one, without blame.
@@ -204,7 +218,7 @@ class Watch:
     def _leapt(self, step: Step, is_noisy: IsNoisy) -> Mask:
         doubts, value = self.doubts, step.value
         idles = step.before.zeros > doubts.dead_zeros
-        new = leaps.symptoms(step, idles, self._places) * (doubts.leap == Symptom.NONE)
+        new = symptoms(step, idles, self._places) * (doubts.leap == Symptom.NONE)
         if np.any(falls := new == Symptom.ZERO) and not is_noisy(falls):
             new[falls] = Symptom.NONE
         if np.any(is_new := new > 0):

@@ -1,6 +1,7 @@
 """An estimate held against the network's limits, as arrays by frame."""
 
 from collections import Counter
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,25 +11,39 @@ from jaxtyping import Bool, Float
 
 from jdse.errors import Element, Finding, Meter, Phrase
 from jdse.estimation.faults import fault_table
-from jdse.estimation.faults.evidence import FEWEST_READINGS
-from jdse.estimation.findings.clock import Clock
-from jdse.estimation.findings.switching import changes_of, detection_delay
-from jdse.estimation.findings.totals import peak_table
-from jdse.estimation.findings.violations import beyond, decided, worst_first
-from jdse.estimation.findings.wording import QUANTITIES, element_label, printable
+from jdse.estimation.faults.log import FEWEST_READINGS
+from jdse.estimation.findings.wording import (
+    QUANTITIES,
+    Clock,
+    element_label,
+    printable,
+)
+from jdse.estimation.topology.changes import ChangeKind
 from jdse.filters.registry import entry
 from jdse.grid.channels import OUT_OF_SERVICE
-from jdse.grid.powers import base_ka, loading_percent
+from jdse.grid.powers import base_ka, loading_percent, losses
 from jdse.grid.recording import meters_in
 
 if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
+
 
 DEFAULT_LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 # A current's σ takes solves of its own, so a branch that is observable needs this loading for one.
 NEAR_RATING_PERCENT = 80
 # The bare reason could be taken to be about the meter.
 _REASONS = {OUT_OF_SERVICE: "the metered element was out of service or without supply"}
+
+SIGMAS_FOR_95 = 1.96
+CLEAR, LIKELY, POSSIBLE = VERDICTS = ("clear", "likely", "possible")
+"""Beyond the limit is the whole 95 % interval, the estimate, or only a part of the interval."""
+
+# A voltage that is held at its limit is not beyond it for the sake of rounding.
+_ROUNDING = 1e-6
+
+
+_POSITION = ["measurement_type", "element_type", "element"]
+_TYPES = {"row": int, "value": float, "found": bool, "frame": int, "seconds": float}
 
 
 class Review:
@@ -253,3 +268,147 @@ class Review:
             mva = current * self.vm[:, self.bus_of_end] * self.grid.base_mva
             std[:, wanted] = loading_percent(self.grid, current * base_ka(self.grid), mva)[:, rows]
         return std
+
+
+def decided(
+    value: Float[np.ndarray, "frames elements"],
+    std: Float[np.ndarray, "frames elements"],
+    *limits: Float[np.ndarray, " elements"] | float,
+) -> Bool[np.ndarray, "frames elements"]:
+    """Where the whole interval lies on one side of each limit."""
+    return np.logical_and.reduce([np.abs(value - limit) > SIGMAS_FOR_95 * std for limit in limits])
+
+
+def beyond(
+    kind: str,
+    value: Float[np.ndarray, "frames elements"],
+    std: Float[np.ndarray, "frames elements"],
+    limit: Float[np.ndarray, " elements"],
+    clock: Clock,
+    trusted: Bool[np.ndarray, " frames"],
+) -> pd.DataFrame:
+    """A row for each element that may have passed its limit, the surest and furthest first.
+
+    `column` is the element's, and `frame` is when it was furthest out among the frames that bear
+    the verdict. `times` are those of the estimate beyond the limit, or for a possible violation
+    those of the interval, and `marked` is true in those frames. A NaN value is not judged. A clear
+    verdict takes a σ, and a frame that is `trusted`.
+    """
+    excess = (limit - value if kind == "undervoltage" else value - limit) / limit - _ROUNDING
+    margin = SIGMAS_FOR_95 * std / limit
+    clear = (excess > margin) & trusted[:, None]
+    passed = np.stack([clear, excess > 0, (excess > 0) | (excess > -margin)])
+    rows = []
+    for column in np.flatnonzero(passed[-1].any(axis=0)):
+        rank = int(passed[:, :, column].any(axis=1).argmax())
+        frame = np.where(passed[rank, :, column], excess[:, column], -np.inf).argmax()
+        during, at = passed[max(rank, 1), :, column], (frame, column)
+        rows.append((
+            kind, VERDICTS[rank], column, frame, value[at], SIGMAS_FOR_95 * std[at], limit[column],
+            during.sum(), during.argmax(), clock.spells(during), clock.during(during), rank,
+            excess[at], during,
+        ))  # fmt: skip
+    columns = "kind verdict column frame worst margin limit frames first times during rank excess"
+    columns += " marked"
+    return worst_first(pd.DataFrame(rows, columns=columns.split()))
+
+
+def worst_first(*tables: pd.DataFrame) -> pd.DataFrame:
+    joined = pd.concat([table for table in tables if len(table)] or tables[:1])
+    return joined.sort_values(["rank", "excess"], ascending=[True, False], ignore_index=True)
+
+
+def changes_of(estimate: "Estimate", clock: Clock) -> pd.DataFrame:
+    """A row per change, in order of time.
+
+    `row` is that of the switchgear's table, and `found` is whether nobody reported it. `frame` is
+    the first in which it could hold, and `time`, `seconds` and `when` are the change's own.
+    """
+    rows = [*_told(estimate, clock), *_found(estimate, clock)]
+    changes = pd.DataFrame(rows, columns=[*_TYPES, "time", "when", "evidence", "alternatives"])
+    changes = changes.astype(_TYPES)
+    changes = changes.sort_values(["frame", "seconds"], kind="stable", ignore_index=True)
+    table = estimate._grid.switchgear.table.iloc[changes["row"]].reset_index(drop=True)
+    before = changes.groupby("row")["value"].shift()
+    # Nothing is seen to move before the first frame, nor when what was found is told at last.
+    is_seen = (changes["frame"] > 0) | before.notna()
+    before = before.fillna(pd.Series(estimate._told_before[changes["row"]]))
+    changes = changes.join(table[_POSITION])
+    changes = changes.assign(before=before, moved=is_seen & (before != changes["value"]))
+    named = table[["element_type", "element", "name"]].itertuples(index=False)
+    return changes.assign(
+        label=[element_label(*each) for each in named],
+        change=[_in_words(each) for each in changes.itertuples()],
+    )
+
+
+def _told(estimate: "Estimate", clock: Clock) -> Iterator[tuple[Any, ...]]:
+    told = estimate._recording.positions
+    before = told.groupby("row")["value"].shift()
+    before = before.where(before.notna(), estimate._told_before[told["row"]])
+    for each in told[(told["value"] != before) & (told["frame"] < len(clock.labels))].itertuples():
+        seconds = each.seconds if np.isfinite(each.seconds) else clock.seconds[0]
+        yield each.row, each.value, False, each.frame, seconds, *clock.at(seconds), np.nan, ""
+
+
+def _found(estimate: "Estimate", clock: Clock) -> Iterator[tuple[Any, ...]]:
+    """What a stream found before its one frame stands at that frame, but keeps its own time."""
+    for each in estimate._fitted.events:
+        if each.kind == ChangeKind.POSITION:
+            frame = 0 if estimate._faults else each.frame
+            when = clock.label_of(each.time) if estimate._faults else clock.labels[frame]
+            moment = frame, clock.seconds[frame], each.time, when
+            yield each.place, each.value, True, *moment, round(each.evidence, 1), each.alternatives
+
+
+def detection_delay(estimate: "Estimate", changes: pd.DataFrame) -> Bool[np.ndarray, " frames"]:
+    """The frames between a found change and its adoption, estimated on the former positions."""
+    stretches = estimate._fitted.stretches
+    lengths = [len(stretch.voltage) for stretch in stretches]
+    delayed = np.zeros(sum(lengths), bool)
+    for change in changes[changes["found"]].itertuples():
+        used = np.repeat([stretch.positions[change.row] for stretch in stretches], lengths)
+        delay = np.argmax(used[change.frame :] == change.value)
+        delayed[change.frame : change.frame + delay] = True
+    return delayed
+
+
+def _in_words(change: Any) -> str:
+    kind, value, moved = change.measurement_type, change.value, change.moved
+    if kind != "status":
+        went = f"went from {kind} {change.before:g} to {value:g}"
+        return went if moved else f"was at {kind} {value:g}"
+    if change.element_type == "switch":
+        return (("opened", "closed") if moved else ("was open", "was closed"))[bool(value)]
+    if moved:
+        return "came into service" if value else "went out of service"
+    return "was in service" if value else "was out of service"
+
+
+def peak_table(review: Review) -> pd.DataFrame:
+    """A row per branch, in the order of `review.branches`, at the frame of its highest loading.
+
+    One without a rating peaks with its apparent power. Each value is that of its highest end.
+    """
+    flows, loading = review.flows, review.estimated_loading
+    s_mva = review.highest_end(np.hypot(flows["p_mw"], flows["q_mvar"]))
+    frame = np.nan_to_num(np.where(review.rated, loading, s_mva), nan=-1).argmax(axis=0)
+    at = frame, np.arange(len(frame))
+    return review.branches[["element_type", "element", "name"]].assign(
+        time=review.recording.times[frame],
+        loading_percent=loading[at],
+        s_mva=s_mva[at],
+        i_ka=review.highest_end(flows["i_ka"])[at],
+        loss_mwh=energy_of(review, branch_losses(review)),
+        observable=~review.unobservable_branches[at],
+        frame=frame,
+    )
+
+
+def branch_losses(review: Review) -> Float[np.ndarray, "frames branches"]:
+    return review.highest_end(losses(review.grid, review.flows["p_mw"]))
+
+
+def energy_of(review: Review, power: Float[np.ndarray, "frames n"]) -> Float[np.ndarray, " n"]:
+    known = ~review.unestimated
+    return review.clock.hours[known] @ power[known] if known.any() else power[0]

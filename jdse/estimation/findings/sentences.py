@@ -1,20 +1,25 @@
 """What happened and what to do about it, the most important first."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jdse.errors import Element, Finding, Meter, Urgency, listed
+from jdse.errors import Element, Finding, Meter, Phrase, Urgency, listed
 from jdse.estimation.caveats import as_elements, mostly_flagged, spells
-from jdse.estimation.feeds.wording import hardly_changed, of_failure
-from jdse.estimation.findings.meters import fault_in_words
-from jdse.estimation.findings.review import Review
-from jdse.estimation.findings.summaries import changes_in_words, violations_in_words
-from jdse.estimation.findings.violations import CLEAR
-from jdse.estimation.findings.wording import counted, printable
+from jdse.estimation.feeds.report import hardly_changed, of_failure
+from jdse.estimation.findings.review import (
+    CLEAR,
+    LIKELY,
+    POSSIBLE,
+    Review,
+    branch_losses,
+    energy_of,
+)
+from jdse.estimation.findings.wording import capitalised, counted, printable, shortened, significant
 from jdse.grid.recording import meters_in
 
 _NAMED, _NAMED_METERS, _NAMED_WARNINGS = 3, 4, 2
@@ -22,6 +27,27 @@ _NAMED, _NAMED_METERS, _NAMED_WARNINGS = 3, 4, 2
 _RESTATED = {"diverged", "unconverged", "mostly_flagged", "unobservable", "unsupplied", "skipped"}
 # Beyond this share of frames or voltages, a gap in the estimate comes before all that it shows.
 _SERIOUS_SHARE = 0.1
+
+_NAMED_CHANGES, _SPELT_OUT, _LONGEST_ALTERNATIVE = 3, 2, 100
+_STATES = {"overload": "overloaded", "undervoltage": "too low", "overvoltage": "too high"}
+_VERBS = {CLEAR: "was", LIKELY: "was probably", POSSIBLE: "may have been"}
+# Protection would not let a branch carry this much for a whole recording.
+_IMPLAUSIBLE_PERCENT = 200
+
+CAUSES = {
+    "stuck": "a lost link, or a frozen transducer",
+    "frozen": "a link or a device that it shares with the others that froze",
+    "dead": "a lost supply or link, or a broken lead",
+    "reversed": "swapped leads, or a wrong sign",
+    "ratio": "a wrong instrument transformer ratio or scaling, or a lost phase",
+    "bias": "calibration, or a wrong impedance nearby",
+    "erratic": "a loose contact, or a std_dev that is too small",
+    "spikes": "telemetry",
+}
+"""What to look for."""
+
+
+_NAMED_PEAKS = 3
 
 
 def findings(review: Review) -> list[Finding]:
@@ -244,3 +270,157 @@ def _buses_and_times(review: Review, marked: np.ndarray) -> tuple[str, str, dict
         return who, review.clock.during(frames), about
     first, last = np.flatnonzero(frames)[[0, -1]]
     return who, f"at various times between {times[first]} and {times[last]}", about
+
+
+def violations_in_words(review: Review, rows: pd.DataFrame) -> str:
+    """How many there are of one kind, and then the first: how bad, how sure, and what to do."""
+    worst = next(rows.itertuples())
+    if worst.kind == "overload":
+        subject, limit = worst.label, "of its rating"
+        value = f"{worst.worst:,.0f} %"
+        if worst.verdict != CLEAR and np.isfinite(worst.margin):
+            value = f"{worst.worst:,.1f} ± {worst.margin:,.1f} %"
+    else:
+        subject, limit = f"the voltage at {worst.label}", f"against a limit of {worst.limit:g}"
+        value = f"{worst.worst:.3f} p.u."
+        if worst.verdict != CLEAR and np.isfinite(worst.margin):
+            value = f"{worst.worst:.4f} ± {worst.margin:.4f} p.u."
+    at = "" if worst.frames == 1 else f" at {review.clock.labels[worst.frame]}"
+    reached = f"{value} {limit}{at}" if worst.kind == "overload" else f"{value}{at} {limit}"
+    verb = _VERBS[worst.verdict if review.trusted[worst.frame] else POSSIBLE]
+    first = f"{subject} {verb} {_STATES[worst.kind]} {worst.during}"
+    lead = f"{_how_many(rows)} The worst: {first}" if len(rows) > 1 else capitalised(first)
+    doubt = _doubt(review, worst) if len(rows) == 1 or worst.verdict != CLEAR else ""
+    advice = _onset(review, worst) + _advice(review, worst) if worst.verdict == CLEAR else ""
+    return f"{lead}, reaching {reached}.{doubt}{advice}"
+
+
+def _how_many(rows: pd.DataFrame) -> str:
+    kind, clear = rows["kind"].iloc[0], int((rows["verdict"] == CLEAR).sum())
+    noun = "branch" if kind == "overload" else "bus voltage"
+    if not clear:
+        return f"{counted(len(rows), noun)} may have been {_STATES[kind]}."
+    text = f"{counted(clear, noun)} {'was' if clear == 1 else 'were'} clearly {_STATES[kind]}"
+    return text + (f", and {len(rows) - clear:,} more may have been." if len(rows) > clear else ".")
+
+
+def _doubt(review: Review, worst: Any) -> str:
+    if review.delayed[worst.frame]:
+        return " That may be false: the estimate had yet to take up an unreported change."
+    if not review.fitted.converged[worst.frame]:
+        return " That may be false: the estimate did not converge there."
+    if np.isnan(worst.margin):
+        return " No interval is known for it."
+    return f" The interval leaves {'no doubt' if worst.verdict == CLEAR else 'doubt'}."
+
+
+def _onset(review: Review, worst: Any) -> str:
+    then = review.changes[review.changes["frame"] == worst.first]
+    # What was undone before the frame was read cannot have caused it.
+    net = (then["value"] - then["before"]).groupby(then["row"]).transform("sum")
+    then = then[net != 0].drop_duplicates("row", keep="last")
+    if worst.first == 0 or then.empty:
+        return ""
+    first = next(then.itertuples())
+    others = f", with {counted(len(then) - 1, 'other change')}" if len(then) > 1 else ""
+    return f" It began when {first.label} {first.change}{others}."
+
+
+def _advice(review: Review, worst: Any) -> str:
+    if worst.kind != "overload":
+        return " Review the taps and the reactive power."
+    if np.all(review.loading[:, worst.column] > _IMPLAUSIBLE_PERCENT):
+        return " Check the ratings first: so high a loading could not last."
+    return " Review the switching and the dispatch."
+
+
+def changes_in_words(review: Review, changes: pd.DataFrame) -> str:
+    """A clause for each element, or for those that moved together. Taps and steps come last."""
+    changes = changes.sort_values("measurement_type", key=lambda k: k != "status", kind="stable")
+    elements: dict[str, list[str]] = {}
+    for _, rows in changes.groupby("row", sort=False):
+        elements.setdefault(_history(review, rows), []).append(rows["label"].iloc[0])
+    clauses = [
+        f"{labels[0]} {history}" if len(labels) == 1 else f"{_each_of(labels)} {history}"
+        for history, labels in list(elements.items())[:_NAMED_CHANGES]
+    ]
+    rest = sum(map(len, list(elements.values())[_NAMED_CHANGES:]))
+    return "; ".join(clauses) + (f"; and {counted(rest, 'more element')} changed" if rest else "")
+
+
+def _each_of(labels: list[str]) -> str:
+    return f"{' and '.join(labels) if len(labels) == 2 else listed(labels, 2)} each"
+
+
+def _history(review: Review, rows: pd.DataFrame) -> str:
+    if len(rows) > _SPELT_OUT:
+        kind, when = rows["measurement_type"].iloc[0], rows["when"]
+        verb = "switched" if kind == "status" else f"changed {kind}"
+        return f"{verb} {len(rows):,} times between {when.iloc[0]} and {when.iloc[-1]}"
+    return " and ".join(
+        f"{row.change} {'at' if row.moved else 'from'} {row.when}"
+        + _or_else(review, row.alternatives)
+        for row in rows.itertuples()
+    )
+
+
+def _or_else(review: Review, alternatives: str) -> str:
+    if not alternatives:
+        return ""
+    count = sum(isinstance(part, Phrase) for part in getattr(alternatives, "parts", ()))
+    if count > 1:
+        return f" ({counted(count, 'alternative')} fit too)"
+    return f" (or else {shortened(review.with_names(alternatives), _LONGEST_ALTERNATIVE)})"
+
+
+def fault_size(meter: Any) -> str:
+    if math.isnan(meter.size):
+        return "as its own past shows"
+    size = f"{significant(abs(meter.size))} {printable(meter.unit)}"
+    return {
+        "spikes": f"up to {size} out",
+        "bias": f"reads {size} too {'high' if meter.size > 0 else 'low'}",
+        "ratio": f"reads {meter.ratio:.3g} times the true value",
+    }.get(meter.fault, f"typically {size} out")
+
+
+def fault_period(meter: Any, when: Callable[[int], str]) -> str:
+    """`when` gives the label of a frame."""
+    began, last = when(meter.began), when(meter.last)
+    if meter.fault != "spikes" and not meter.mended:
+        return f"since {began}"
+    if began == last:
+        return f"at {began}"
+    return f"between {began} and {last}" if meter.fault == "spikes" else f"from {began} to {last}"
+
+
+def fault_in_words(
+    meter: Any, when: Callable[[int], str], named: Callable[[str], str] = printable
+) -> str:
+    """Such as `bias since 08:40, reads 2 MW too high`."""
+    fault = "wrong ratio" if meter.fault == "ratio" else meter.fault
+    words = f"{fault} {fault_period(meter, when)}, {fault_size(meter)}"
+    return words + (f"; or else the fault is in {named(meter.group)}" if meter.group else "")
+
+
+def totals_in_words(review: Review) -> str:
+    """Empty if there is no branch, or no estimate."""
+    if review.branches.empty or review.unestimated.all():
+        return ""
+    known, loss = ~review.unestimated, branch_losses(review).sum(axis=1, keepdims=True)
+    if np.isnan(energy := energy_of(review, loss).item()):
+        text = f"Losses were {significant(loss[known].mean())} MW{' on average' * (len(loss) > 1)}"
+    else:
+        hours = review.clock.hours[known].sum()
+        text = f"Losses were {significant(energy)} MWh in {significant(hours)} h"
+    if review.unobservable.any():
+        text += ", which is in part a guess, as some buses were not observable"
+    elif not review.fitted.converged[known].all():
+        text += ", which counts frames that did not converge"
+    peaks = review.peaks.dropna(subset="loading_percent").nlargest(_NAMED_PEAKS, "loading_percent")
+    each = [
+        f"{review.branch_labels[row.Index]} at {'about ' * (not row.observable)}"
+        f"{row.loading_percent:,.0f} % ({review.clock.labels[row.frame]})"
+        for row in peaks.itertuples()
+    ]
+    return f"{text}." + f" Highest peaks: {', '.join(each)}." * bool(each)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jdse.estimation.findings import Review
 from jdse.estimation.findings.wording import shortened
-from jdse.plots.report.selection import MOST_FRAMES
+from jdse.plots.report.payload import MOST_FRAMES
 
 # Of Okabe and Ito's palette, as in the other figures.
 BLUE, VERMILION, BLACK = "#0072B2", "#D55E00", "#222222"

@@ -3,24 +3,41 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jdse.errors import Finding, Urgency
 from jdse.estimation.findings import Review, findings
-from jdse.estimation.findings.meters import CAUSES, fault_in_words, fault_period, fault_size
 from jdse.estimation.findings.review import DEFAULT_LIMITS, NEAR_RATING_PERCENT
-from jdse.estimation.findings.totals import totals_in_words
+from jdse.estimation.findings.sentences import (
+    CAUSES,
+    fault_in_words,
+    fault_period,
+    fault_size,
+    totals_in_words,
+)
 from jdse.estimation.findings.wording import capitalised, counted, printable, significant
 from jdse.estimation.result import Estimate
+from jdse.grid.recording import METER_COLUMNS
 from jdse.plots.report import charts
-from jdse.plots.report.downloads import downloads
 from jdse.plots.report.drawing import grid_drawing
-from jdse.plots.report.payload import packed, reading_blocks, series
-from jdse.plots.report.places import Places
-from jdse.plots.report.selection import MOST_ROWS, Selection, select
+from jdse.plots.report.payload import (
+    MOST_ROWS,
+    Places,
+    Selection,
+    meter_buses,
+    packed,
+    reading_blocks,
+    select,
+    series,
+    suspect_columns,
+)
 
 # Warnings whose matter has an entry of its own on the page.
 _LISTED_APART = ("unobservable", "skipped")
 _UNFOLDED_FINDINGS = 5
+
+# A spreadsheet would run a text that starts so.
+_FORMULA = r"^(?=[=+\-@\t\r])(?![+-]?[\d.]+$)"
 
 
 def contents(estimate: Estimate) -> dict[str, Any]:
@@ -144,3 +161,55 @@ def _advice(review: Review, meter: Any) -> str:
     if meter.group:
         sentences.append(f"Or else the fault is in {review.with_names(meter.group)}")
     return " ".join(f"{each}." for each in sentences)
+
+
+def downloads(review: Review, places: Places) -> dict[str, str]:
+    """By the id of the table on the page."""
+    changes = review.changes.assign(source=np.where(review.changes["found"], "found", "told"))
+    position = "time measurement_type element_type element value source evidence alternatives"
+    tables = {
+        "violations": _with_names(review.estimate.violations, places),
+        "peaks": review.estimate.peaks,
+        "changes": _with_names(changes[position.split()], places),
+        "suspects": _with_names(_suspects_table(review), places),
+        "unsupplied": _spells_table(review, review.unsupplied),
+        "unobservable": _spells_table(review, review.unobservable),
+    }
+    return {name: _csv(table) for name, table in tables.items()}
+
+
+def _suspects_table(review: Review) -> pd.DataFrame:
+    faults = review.faults
+    buses = review.grid.buses.iloc[meter_buses(review)[suspect_columns(review, len(faults))]]
+    time = {n: review.time_of(n) for n in np.unique(faults[["began", "last"]])}
+    table = faults.assign(
+        bus=buses.index,
+        bus_name=buses["name"].to_numpy(),
+        look_for=faults["fault"].map(CAUSES),
+        began=faults["began"].map(time),
+        last=faults["last"].map(time),
+    )
+    details = "bus bus_name fault look_for size unit ratio began last mended flagged readings group"
+    return table[[*["tag"] * ("tag" in table), *METER_COLUMNS, *details.split()]]
+
+
+def _spells_table(review: Review, marked: np.ndarray) -> pd.DataFrame:
+    rows = np.flatnonzero(marked.any(axis=0))
+    buses = review.grid.buses.iloc[rows]
+    times = [review.clock.spells(marked[:, row], len(marked)) for row in rows]
+    columns = {"name": buses["name"].to_numpy(), "frames": marked[:, rows].sum(axis=0)}
+    return pd.DataFrame({"bus": buses.index} | columns | {"times": times})
+
+
+def _with_names(table: pd.DataFrame, places: Places) -> pd.DataFrame:
+    names = {kind: each["name"].tolist() for kind, each in places.tables.items()}
+    found = map(places.of, table["element_type"], table["element"])
+    table = table.copy()
+    table.insert(list(table).index("element") + 1, "name", [names[k][row] for k, row in found])
+    return table
+
+
+def _csv(table: pd.DataFrame) -> str:
+    return table.replace(_FORMULA, "'", regex=True).to_csv(
+        index=False, float_format="%.10g", lineterminator="\n"
+    )

@@ -1,1 +1,0 @@
-"""Finding readings that were given with the wrong sign or unit, or with a shunt counted in."""
