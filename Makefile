@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL ?= $(BIN)/pip install
 
-.PHONY: run test test-all lint benchmark tunings
+.PHONY: run test test-all lint docs benchmark tunings
 
 run: .venv/with-jdse
 	$(BIN)/jdse simulate ieee14 --plot armse.png \
@@ -19,6 +19,10 @@ lint: .venv/with-test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The parts of the manual that the code already knows.
+docs: .venv/with-jdse
+	$(BIN)/python docs/generate.py
 
 benchmark: .venv/with-benchmark
 	$(BIN)/python -m benchmarks
