@@ -23,7 +23,7 @@ def caveats(name: str, buses: pd.Index, recording: Recording, fitted: Fitted) ->
     unreliable = mostly_flagged(recording, fitted.flagged) & ~unconverged
     flagged = "most readings, or all voltages, were flagged"
     said = [
-        Finding(f"{what} in {spans(times, marked)}{advice}", kind, times=spells(times, marked))
+        Finding(f"{what} in {_spans(times, marked)}{advice}", kind, times=spells(times, marked))
         for kind, marked, what, advice in (
             ("diverged", lost, f"{name} diverged, so the states are empty", ""),
             ("unconverged", unconverged, f"{name} did not converge", ""),
@@ -50,7 +50,7 @@ def dead_bus_messages(
     buses: pd.Index, times: np.ndarray, dead: Bool[np.ndarray, "frames buses"]
 ) -> list[Finding]:
     always, sometimes = dead.all(axis=0), dead.any(axis=0) & ~dead.all(axis=0)
-    when = spans(times, np.any(dead[:, sometimes], axis=1))
+    when = _spans(times, np.any(dead[:, sometimes], axis=1))
     return [
         Finding(
             f"bus {listed(buses[which])}: {what}",
@@ -76,7 +76,7 @@ def spells(times: np.ndarray, marked: Bool[np.ndarray, " frames"]) -> list[tuple
     return list(zip(first, last, strict=True))
 
 
-def spans(times: np.ndarray, marked: Bool[np.ndarray, " frames"]) -> str:
+def _spans(times: np.ndarray, marked: Bool[np.ndarray, " frames"]) -> str:
     """Which frames are marked, in words."""
     if marked.all() and len(times) > 1:
         return f"all {len(times):,} frames"
@@ -111,7 +111,7 @@ def undetermined_messages(
         some = "some of " * (group not in together.values())
         text = (
             f"bus {listed(buses[group], 20)}: not observable from the readings in "
-            f"{some}{spans(times, frames)}"
+            f"{some}{_spans(times, frames)}"
         )
         elements = as_elements(buses[group])
         said.append(Finding(text, "unobservable", elements=elements, times=spells(times, frames)))

@@ -48,7 +48,7 @@ class Estimator:
         priors: Sequence[Stated] = (),
     ) -> None:
         models = models_for(grid, name, settings, is_stream)
-        if priors and not models.entry.finds_switching:
+        if priors and not models.entry.learns_parameters:
             warn(f"{name} takes the network as exact, so the priors do nothing")
         models.stated = priors
         self.name, self.runner = name, (smoothing_runner if smooths else Runner)(models)

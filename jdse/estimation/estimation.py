@@ -11,7 +11,7 @@ from jdse.estimation.caveats import caveats, dead_bus_messages
 from jdse.estimation.driver import Estimator
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings, warn_of_unused
-from jdse.estimation.parameter_errors import parameter_table, parameter_warnings
+from jdse.estimation.parameter_errors import parameter_warnings
 from jdse.estimation.result import Estimate
 from jdse.estimation.signs_and_units import diagnose
 from jdse.estimation.topology.changes import model_warnings
@@ -62,14 +62,15 @@ def estimate(
 
     Args:
         network: A name, a path or a pandapower net.
-        readings: A path or a DataFrame. If left out, the net's own `measurement` table.
+        readings: SCADA and PMU measurements and pseudo-measurements, as a path or a DataFrame. If
+            left out, the net's own `measurement` table.
         filter: `sparse-ckmmc`, unless named here or by `params`.
         smooth: Use the later readings too.
         meters: What each column of a wide table is.
         positions: Statuses, taps and steps as they change. They may also stand among the readings.
         priors: How well impedances and ratios are known, for a kind of branch or for one.
-        search: Find the changes that were not told, and the errors of the network. Only
-            `sparse-ckmmc` does.
+        search: Find topology errors, which are changes that were not told, and parameter errors.
+            Only `sparse-ckmmc` does.
         every: An interval such as `5min`, to gather each device's own stamps into frames.
         params: A parameter file from `tune`.
         settings: Overrides such as `{"sigma1": 9}`.
@@ -92,37 +93,28 @@ def estimate(
         fitted = fit(grid, recording, name, resolved, smooth, machine, progress, search, stated)
         require_readings(recording, fitted.unused)
         warn_of_unused(recording, fitted.unused)
+        tables = {"meters": meters, "positions": positions, "priors": priors}
+        result = Estimate(
+            name,
+            grid,
+            recording,
+            fitted,
+            grid.positions,
+            warnings=said,
+            provenance=_provenance(grid, recording, tables, name + ", smoothed" * smooth, resolved),
+            _source=kept_source(network),
+        )
         buses, dead = grid.buses.index, np.isnan(fitted.states[..., 0])
         dead &= ~dead.all(axis=1, keepdims=True) | dead.all(axis=0)
         for message in (
             *diagnose(grid, recording, name, fitted),
             *model_warnings(grid, fitted.events),
-            *parameter_warnings(parameter_table(grid, recording, fitted)),
+            *parameter_warnings(result.parameter_errors),
             *caveats(name, buses, recording, fitted),
             *dead_bus_messages(buses, recording.times, dead),
         ):
             warn(message)
-    made_by = {"network": grid.name, "readings": recording.source}
-    for what, source in {"meters": meters, "positions": positions, "priors": priors}.items():
-        if source is not None:
-            made_by[what] = (
-                os.fspath(source) if isinstance(source, str | os.PathLike) else "a table"
-            )
-    made_by |= {
-        "filter": name + ", smoothed" * smooth,
-        "settings": ", ".join(f"{key}={value}" for key, value in resolved.items()),
-        "version": f"jdse {version('jdse')}",
-    }
-    return Estimate(
-        name,
-        grid,
-        recording,
-        fitted,
-        grid.positions,
-        warnings=said,
-        provenance=made_by,
-        _source=kept_source(network),
-    )
+    return result
 
 
 def fit(
@@ -141,3 +133,25 @@ def fit(
     is_tiny = machine.platform == "cpu" and recording.values.size <= _TINY_READINGS
     with compiling_for(is_tiny and bool(entry(name).sparse)):
         return follow(recording, elapsed_steps(recording.seconds), progress)
+
+
+def _provenance(
+    grid: Grid,
+    recording: Recording,
+    tables: Mapping[str, TableSource | None],
+    filter: str,
+    settings: Settings,
+) -> dict[str, str]:
+    given = {
+        what: os.fspath(source) if isinstance(source, str | os.PathLike) else "a table"
+        for what, source in tables.items()
+        if source is not None
+    }
+    return {
+        "network": grid.name,
+        "readings": recording.source,
+        **given,
+        "filter": filter,
+        "settings": ", ".join(f"{key}={value}" for key, value in settings.items()),
+        "version": f"jdse {version('jdse')}",
+    }

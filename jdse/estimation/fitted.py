@@ -1,7 +1,7 @@
 """What any filter made of some frames, by the user's own buses and meters."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ class Stretch(NamedTuple):
     Attributes:
         switchgear: The saved grid's, unless the search has corrected the impedance of a line.
         parameters: None for a filter that takes them as exact.
-        doubted: The meters that may have a gross lasting error.
+        doubted: The meters that may have a gross systematic error.
         sources: Those of its last frame, by meter. A meter that the filter had no use for has NaN.
     """
 
@@ -58,7 +58,7 @@ class Fitted:
         states: |V| and the angle in radians, then their standard deviations. NaN without supply.
         expected: What each reading should have been, in per unit.
         sigmas: Its residual in its own σ, with the sign of the user's unit.
-        normalised: Its distance from a fit to the other readings, in σ of that distance.
+        normalised: Its distance from a fit to the other readings, in its leave-one-out σ.
         cost: Twice the negative log-likelihood, but for a constant. For `wls` it is χ².
         freedom: The degrees of freedom of the residuals.
         scale: The factor by which the stated variances were found too small.
@@ -121,17 +121,34 @@ class Fitted:
         return cls(**whole, stretches=stretches, unused=sum((p.unused for p in parts), Counter()))
 
 
-def grids_of(saved: Grid, stretches: Iterable[Stretch]) -> Iterator[Grid]:
-    """Each stretch's grid as the filter took it to be."""
-    grid, dependence = saved, None
-    for positions, _, switchgear, parameters, *_ in stretches:
+def nominal_grids(saved: Grid, stretches: Iterable[Stretch]) -> Iterator[Grid]:
+    """Each stretch's grid at its positions, without the parameters that the filter estimated."""
+    grid = saved
+    for positions, _, switchgear, *_ in stretches:
         if switchgear is not grid.switchgear or not np.array_equal(positions, grid.positions):
-            grid, dependence = switchgear.grid_at(positions), None
-        if parameters is None:
+            grid = switchgear.grid_at(positions)
+        yield grid
+
+
+def grids_of(saved: Grid, stretches: Sequence[Stretch]) -> Iterator[Grid]:
+    """Each stretch's grid as the filter took it to be."""
+    last = dependence = None
+    for grid, stretch in zip(nominal_grids(saved, stretches), stretches, strict=True):
+        if stretch.parameters is None:
             yield grid
-        else:
-            dependence = dependence or Dependence.of(grid)
-            yield dependence.grid_at(parameters.value)
+            continue
+        if dependence is None or grid is not last:
+            last, dependence = grid, Dependence.of(grid)
+        yield dependence.grid_at(stretch.parameters.value)
+
+
+def from_voltages(
+    saved: Grid, fitted: Fitted, columns_of: Callable[[Grid, np.ndarray], dict[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """Such as flows, with a row per frame, each on the grid as it then stood."""
+    grids = zip(grids_of(saved, fitted.stretches), fitted.stretches, strict=True)
+    parts = [columns_of(grid, stretch.voltage) for grid, stretch in grids]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def by_bus(grid: Grid, of_nodes: np.ndarray, dead: float | bool) -> np.ndarray:

@@ -1,11 +1,17 @@
 """The standard deviations of flows and powers, on the host, so that nothing is compiled.
 
-They follow from the variances of the default filter's two fits, the lasting and the fresh one, as
-those of the voltages do. A static filter has one fit. Neighbouring frames share a factorisation.
+An output y = g(x) of a weighted least-squares fit has, to first order, the covariance
+
+    Cov(y) = J G⁻¹ Jᵀ,    J = ∂g/∂x,    G = HᵀR⁻¹H.
+
+The default filter has two fits, one for the systematic errors and one for the random ones, whose
+variances add, as those of the voltages do. A static filter has one fit. Neighbouring frames share
+a factorisation.
 
 A few ports get their covariances exactly, by solves of their own. For many, the fit is given random
-errors instead, and the spread of its answers is taken (Hutchinson's estimator). That takes the same
-number of solves however many ports there are.
+errors instead, and the spread of its answers is taken. That takes the same number of solves however
+many ports there are: Hutchinson, *Communications in Statistics: Simulation and Computation* 18
+(1989).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,11 +25,11 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 from jdse.errors import InputError, unknown
-from jdse.estimation.fitted import Fitted, Stretch
+from jdse.estimation.fitted import Fitted, Stretch, nominal_grids
 from jdse.filters.registry import entry
 from jdse.grid.channels import Channels, channels
 from jdse.grid.inputs import Inputs, node_inputs, references
-from jdse.grid.jacobian import differentials
+from jdse.grid.jacobian import by_voltages, differentials
 from jdse.grid.meters import Meters
 from jdse.grid.network import DEAD, Grid
 from jdse.grid.parameters import Dependence
@@ -117,15 +123,14 @@ def _std(
     ports_of: Callable[[Grid], np.ndarray],
     undetermined: Bool[np.ndarray, "frames ports"],
 ) -> Float[np.ndarray, "quantities frames ports"]:
-    std, grid = np.full((len(quantities), *undetermined.shape), np.nan), saved
+    std = np.full((len(quantities), *undetermined.shape), np.nan)
     # The errors of a filter with a fixed Q depend on that Q, which nothing checks.
     if entry(filter).forecasts or not std.size:
         return std
     recording, fitted = fitted.as_filtered(recording)
-    for frames, stretch in _windows(saved, fitted):
-        positions, voltage, switchgear, *_ = stretch
-        if switchgear is not grid.switchgear or not np.array_equal(positions, grid.positions):
-            grid = switchgear.grid_at(positions)
+    windows = [*_windows(saved, fitted)]
+    grids = nominal_grids(saved, (stretch for _, stretch in windows))
+    for (frames, stretch), grid in zip(windows, grids, strict=True):
         ports, read = ports_of(grid), channels(grid, recording.cut(frames))
         is_used = ~np.isnan(read.values) & ~fitted.flagged[frames][:, read.leader]
         std[:, frames], live = 0, np.flatnonzero(ports != DEAD)
@@ -134,7 +139,7 @@ def _std(
         # BLAS's threads only get in each other's way on the small blocks of a sparse solve.
         with threadpool_limits(1, user_api="blas"):
             window = _Window(grid, read, is_used, stretch)
-            variance = window.variance(quantities, ports[live], voltage)
+            variance = window.variance(quantities, ports[live], stretch.voltage)
         if entry(filter).is_static:
             # Least squares has no prior to fall back on.
             variance[:, undetermined[np.ix_(frames, live)]] = np.nan
@@ -265,8 +270,7 @@ class _Window:
         node, admittance = self._node[rows.port], self._admittance[rows.port]
         v, i = self._voltage[node], admittance @ self._voltage + 1e-30
         a, b = differentials(np.where(rows.quantity == "ra", "va", rows.quantity), v, i, 1 / i)
-        own = sparse.csr_array((b, (np.arange(len(node)), node)), admittance.shape)
-        whole, by_parameter = admittance * a[:, None] + own, self._by_parameter[rows.port]
+        whole, by_parameter = by_voltages(a, b, node, admittance), self._by_parameter[rows.port]
         return sparse.hstack([whole.real, -whole.imag, (by_parameter * a[:, None]).real], "csr")
 
 
@@ -285,7 +289,10 @@ class _Covariances(NamedTuple):
 
 
 class _Fit:
-    """Weighted least squares. Tight rows stay out of the gain matrix, as in Hachtel's method."""
+    """Weighted least squares. Tight rows stay out of the gain matrix, as in Hachtel's method.
+
+    See Gjelsvik, Aam and Holten, *IEEE Transactions on Power Apparatus and Systems* 104 (1985).
+    """
 
     def __init__(
         self, jacobian: sparse.csr_array, variance: Float[np.ndarray, " rows"], columns: int

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jdse.estimation.faults import FaultLog
-from jdse.estimation.faults.log import FRAME, HELD
+from jdse.estimation.faults.log import FRAME, HELD, logged
 from jdse.estimation.fitted import Fitted
-from jdse.estimation.result import logged
 from jdse.grid.network import Grid
 from jdse.grid.recording import METER_COLUMNS, Recording, position_table
 from jdse.io.readings.places import PlaceFinder
@@ -22,7 +21,7 @@ _FAULTS = "faults."
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class StreamHistory:
     """Its size does not grow with the frames.
 
     Attributes:
@@ -37,7 +36,7 @@ class History:
     times: dict[int, Any] = field(default_factory=dict)
     pending: pd.DataFrame = field(default_factory=position_table)
 
-    def aligned(self, frames: Recording, until: np.ndarray) -> tuple["History", Recording]:
+    def aligned(self, frames: Recording, until: np.ndarray) -> tuple["StreamHistory", Recording]:
         """The frames with a column for each meter so far, and the positions due by their times."""
         meters = frames.meters if self.meters is None else self.meters
         column = np.arange(len(frames.meters))
@@ -59,7 +58,7 @@ class History:
         history = replace(self, meters=meters, faults=faults, pending=pending)
         return history, replace(frames, meters=meters, values=values, std=std, positions=told)
 
-    def after(self, frames: Recording, fitted: Fitted) -> "History":
+    def after(self, frames: Recording, fitted: Fitted) -> "StreamHistory":
         log = logged(self.faults, self.frames, frames, fitted)
         rows = np.r_[log.recent, log.evidence][:, [FRAME, HELD]]
         named = np.unique(np.r_[log.first, log.last, log.held, rows.ravel()]).astype(int)
@@ -77,7 +76,7 @@ class History:
             "frames": self.frames,
             "meters": None if self.meters is None else self.meters.to_dict("list"),
             "times": [[frame, plain_time(time)] for frame, time in self.times.items()],
-            "positions": labelled(grid, told),
+            "positions": _labelled(grid, told),
             "pending": [
                 [*_keys(grid.switchgear.table.iloc[[row]], _POSITION_KEY)[0], value, seconds]
                 for seconds, row, value in _keys(self.pending, ["seconds", "row", "value"])
@@ -88,7 +87,7 @@ class History:
     @classmethod
     def restored(
         cls, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray], grid: Grid
-    ) -> tuple["History", np.ndarray]:
+    ) -> tuple["StreamHistory", np.ndarray]:
         """With the told positions. Raises KeyError, TypeError or ValueError if damaged."""
         if not plain:
             return cls(), grid.positions
@@ -104,7 +103,7 @@ class History:
         pending = position_table(
             [0] * len(rows), [c[4] for c in waiting], rows, [c[3] for c in waiting]
         )
-        return cls(int(plain["frames"]), meters, log, times, pending), unlabelled(
+        return cls(int(plain["frames"]), meters, log, times, pending), _unlabelled(
             grid, plain["positions"]
         )
 
@@ -149,14 +148,14 @@ def _placed(meters: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     return meters.assign(row=np.array(rows, int), **units)
 
 
-def labelled(grid: Grid, positions: np.ndarray) -> list[list[Any]]:
+def _labelled(grid: Grid, positions: np.ndarray) -> list[list[Any]]:
     """The positions that differ from the saved ones, each with its labels."""
     moved = positions != grid.positions
     table = grid.switchgear.table[moved].assign(value=positions[moved])
     return [list(change) for change in _keys(table, [*_POSITION_KEY, "value"])]
 
 
-def unlabelled(grid: Grid, changes: list[list[Any]]) -> np.ndarray:
+def _unlabelled(grid: Grid, changes: list[list[Any]]) -> np.ndarray:
     positions, row_of = grid.positions.copy(), _rows(grid)
     for *label, value in changes:
         positions[row_of[tuple(label)]] = value

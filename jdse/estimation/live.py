@@ -1,4 +1,9 @@
-"""A stream that is fed from text, writes as it goes, and can be killed at any moment."""
+"""Estimating a feed of text for as long as it runs.
+
+A `Framer` sorts the feed's rows into frames, and tells when each is complete. A `Session` gives
+those to a `Stream` and writes as it goes, so that it can be killed at any moment. It says each
+warning and finding when that begins, and not again while it lasts.
+"""
 
 import io
 import warnings
@@ -62,7 +67,7 @@ class Session:
         checkpoint: str | None,
         say: Callable[[Finding, Any], None],
     ) -> None:
-        self._checkpoint, self._say, self._news = checkpoint, say, News()
+        self._checkpoint, self._say, self._news = checkpoint, say, _News()
         self._summaries = {name: path for name, path in tables.items() if name in _SUMMARIES}
         self._growing = {name: path for name, path in tables.items() if name not in _SUMMARIES}
         self._solved = solved
@@ -72,7 +77,7 @@ class Session:
         with self._warnings_said():
             is_restart = checkpoint is not None and Path(checkpoint).exists()
             self._stream = _resumed(str(checkpoint), job) if is_restart else Stream(**job)
-            self._news = News(**self._stream._notes.get("news", {}))
+            self._news = _News(**self._stream._notes.get("news", {}))
 
     def run(self, file: io.BufferedIOBase, source: str, wait: float) -> None:
         """Until the feed ends. A silence of `wait` seconds ends a frame."""
@@ -147,10 +152,10 @@ class Session:
                 del said[before:]
                 if isinstance(error, RowError):
                     wrong = [row.number for row in rows].index(error.number)
-                    skip_row(error)
+                    _skip_row(error)
                 elif rows and (searches := searches + 1) <= _MOST_SEARCHES:
                     wrong = bisect_left(range(1, len(rows)), True, key=lambda n: bool(fault(n)))
-                    skip_row(fault(wrong + 1) or error)
+                    _skip_row(fault(wrong + 1) or error)
                 else:
                     raise
                 del rows[wrong]
@@ -231,7 +236,7 @@ class Framer:
         self._late_count, self._is_resuming = 0, True
 
     def __iter__(self) -> Iterator[list[Row]]:
-        for row in self._feed.rows(skip_row):
+        for row in self._feed.rows(_skip_row):
             if row is not None:
                 self._add(row)
                 yield from self._complete(self._has_ended)
@@ -321,7 +326,7 @@ class Framer:
         self._late, self._late_count = [], 0
 
 
-def skip_row(error: InputError) -> None:
+def _skip_row(error: InputError) -> None:
     warn(f"{error} (the row is skipped)", "malformed_row")
 
 
@@ -330,7 +335,7 @@ def _named(first: list[int], count: int) -> str:
 
 
 @dataclass
-class News:
+class _News:
     """Both fields are saved with a checkpoint.
 
     Attributes:

@@ -1,4 +1,4 @@
-"""The impedances and ratios that the readings refute, as a table and in words."""
+"""Parameter errors: the impedances and ratios that the readings refute, as a table and in words."""
 
 from collections.abc import Collection
 
@@ -26,7 +26,8 @@ Key = tuple[object, ...]
 
 def parameter_table(grid: Grid, recording: Recording, fitted: Fitted) -> pd.DataFrame:
     """As they stand at the last frame. A ratio is that of the other side's turns to `bus`'s."""
-    rows, ends = _of_the_search(grid, fitted), grid.ends.assign(**_branch_of_ends(grid))
+    branch = grid.switchgear.equipment.ends["branch"].to_numpy()
+    rows, ends = _of_the_search(grid, fitted), grid.ends.assign(branch=branch)
     if (last := fitted.stretches[-1]).parameters is not None:
         usual = Priors.of(grid.switchgear.equipment)
         for pair, which in zip(*np.nonzero(_refuted(last.parameters, usual)), strict=True):
@@ -80,7 +81,10 @@ def parameter_warnings(table: pd.DataFrame, known: Collection[Key] = ()) -> list
 
 
 def _refuted(found: Estimated, usual: Priors) -> Bool[np.ndarray, "p 2"]:
-    """Unusually far from what was saved, and surely so or suspected of a gross error."""
+    """Unusually far from what was saved, and surely so or suspected of a gross error.
+
+    It is sure by a Wald test: θ² / Var(θ) exceeds the cost of an outlier.
+    """
     is_gross = found.gross > OUTLIER_COST * (found.prior - found.gross)
     is_sure = found.value**2 > OUTLIER_COST * found.variance
     return (is_gross | is_sure) & (np.abs(found.value) > 1.96 * usual.std) & (usual.std > 0)
@@ -126,7 +130,3 @@ def _of_the_search(grid: Grid, fitted: Fitted) -> list[tuple[object, ...]]:
         )
         for e in latest.values()
     ]
-
-
-def _branch_of_ends(grid: Grid) -> dict[str, np.ndarray]:
-    return {"branch": grid.switchgear.equipment.ends["branch"].to_numpy()}

@@ -1,4 +1,4 @@
-"""Estimates as tables, in the user's bus numbers and units."""
+"""Estimates as tables, in the user's bus numbers and units, and as a solved network."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,9 +14,10 @@ from scipy.special import chdtrc
 
 from jdse.errors import ComputationError, Finding, InputError, warn
 from jdse.estimation.caveats import undetermined_messages
-from jdse.estimation.faults import FaultLog, fault_table, groups_at, own_units
+from jdse.estimation.faults import DatedLog, MeterFaults, own_units
 from jdse.estimation.findings import Review, findings
-from jdse.estimation.fitted import Fitted, grids_of
+from jdse.estimation.findings.review import told_changes
+from jdse.estimation.fitted import Fitted, from_voltages, grids_of, nominal_grids
 from jdse.estimation.flow_std import flow_std, power_std, undetermined_ends
 from jdse.estimation.parameter_errors import parameter_table
 from jdse.estimation.topology.changes import event_table
@@ -44,10 +45,7 @@ class Estimate:
     _recording: Recording = field(repr=False)
     _fitted: Fitted = field(repr=False)
     _told_before: np.ndarray = field(repr=False)
-    # A stream's log of faults, and the times of the frames that it names.
-    _faults: tuple[FaultLog, Callable[[np.ndarray], np.ndarray]] | None = field(
-        default=None, repr=False
-    )
+    _stream_log: DatedLog | None = field(default=None, repr=False)
     warnings: list[Finding] = field(default_factory=list, repr=False)
     provenance: dict[str, str] = field(default_factory=dict, repr=False)
     _source: NetworkSource | None = field(default=None, repr=False)
@@ -79,7 +77,9 @@ class Estimate:
         if recording.meters["tag"].any():
             table["tag"] = meters["tag"].to_numpy()
         normalised = fitted.normalised[frame, column]
-        group = self._groups(frame, column, np.where(np.isnan(normalised), np.inf, normalised))
+        group = self._faults.groups(
+            frame, column, np.where(np.isnan(normalised), np.inf, normalised)
+        )
         table = table.assign(normalised_residual=normalised, group=group)
         unit, own = own_units(recording.meters)
         if not np.allclose(own, recording.meters["scale"], atol=0):
@@ -91,10 +91,7 @@ class Estimate:
     @cached_property
     def bad_meters(self) -> pd.DataFrame:
         """A row per faulty meter, the most worth a visit first. A stream's covers every frame."""
-        log, time_of = self._log
-        return fault_table(
-            log, self._recording.meters, time_of, self._groups, self._fitted.failures
-        )
+        return self._faults.table(self._faults.time_of)
 
     @cached_property
     def frames(self) -> pd.DataFrame:
@@ -124,14 +121,15 @@ class Estimate:
     @cached_property
     def positions(self) -> pd.DataFrame:
         """The changes that were told, each at the time of the first frame in which it held."""
-        told = self._recording.positions
-        before = told.groupby("row")["value"].shift()
-        before = before.where(before.notna(), self._told_before[told["row"]])
-        return self._changes(told[(told["value"] != before) & (told["frame"] < len(self._fitted))])
+        changes = told_changes(self._recording, self._told_before)
+        table = self._grid.switchgear.table[_POSITION_COLUMNS].iloc[changes["row"]]
+        table = table.reset_index(drop=True).assign(value=changes["value"].to_numpy())
+        table.insert(0, "time", self._recording.times[changes["frame"].to_numpy()])
+        return table
 
     @cached_property
     def events(self) -> pd.DataFrame:
-        """The changes that were found, and not told. A stream's covers every frame."""
+        """Topology errors: the changes that were found, not told. A stream's covers every frame."""
         return event_table(self._grid, self._fitted.events, self._recording.times)
 
     @cached_property
@@ -156,7 +154,7 @@ class Estimate:
         A branch's loss stands on its first end alone.
         """
         grid, ends = self._grid, self._grid.ends[["element_type", "element", "name", "side"]]
-        flows = self._at_own_positions(branch_flows)
+        flows = from_voltages(self._grid, self._fitted, branch_flows)
         is_off = self._by_frame(lambda grid: grid.ends["node"].to_numpy() == DEAD)
         p, q, s, i = flow_std(*self._fit, np.arange(len(ends)), "pqsi")
         i_std_ka, s_mva = i * base_ka(grid), np.hypot(flows["p_mw"], flows["q_mvar"])
@@ -192,7 +190,7 @@ class Estimate:
     def branch_flows(self) -> pd.DataFrame:
         """P, Q and current into each end of each branch, at each time. Quicker than `flows`."""
         ends = self._grid.ends[["element_type", "element", "side"]]
-        return self._per_time(ends, self._at_own_positions(branch_flows))
+        return self._per_time(ends, from_voltages(self._grid, self._fitted, branch_flows))
 
     def flow_std(self, ends: ArrayLike, quantity: str = "i") -> np.ndarray:
         """The standard deviation of `i`, `p`, `q` or `s` in per unit, by time and end.
@@ -207,7 +205,7 @@ class Estimate:
 
     def bus_powers(self) -> pd.DataFrame:
         """P and Q consumed at each bus, at each time."""
-        return self._per_time(self._buses, self._at_own_positions(bus_powers))
+        return self._per_time(self._buses, from_voltages(self._grid, self._fitted, bus_powers))
 
     def to_pandapower(self, time: Any = None) -> Any:
         """A solved pandapower net, with that time's switches, taps, impedances and powers.
@@ -218,18 +216,24 @@ class Estimate:
         """
         frame = len(self._fitted) - 1
         if isinstance(time, str) and time == "peak":
-            drawn = np.fmax(self._at_own_positions(bus_powers)["p_mw"], 0).sum(axis=1)
+            drawn = np.fmax(from_voltages(self._grid, self._fitted, bus_powers)["p_mw"], 0).sum(
+                axis=1
+            )
             frame = np.lexsort((drawn, self._review.trusted))[-1]
         elif time is not None:
             frame = frame_at(self._recording, time)
-        point = operating_point(self._grid, self._recording, self._fitted, frame)
+        point = _operating_point(self._grid, self._recording, self._fitted, frame)
         net = base_case(self._source, self._grid, point)
         net["estimated_at"] = str(self._recording.times[frame])
         return net
 
     @cached_property
     def _review(self) -> Review:
-        return Review(self)
+        return Review(*self._fit, self._told_before, self.warnings, self._faults)
+
+    @cached_property
+    def _faults(self) -> MeterFaults:
+        return MeterFaults(self._grid, self._recording, self._fitted, self._stream_log)
 
     @property
     def _fit(self) -> tuple[str, Grid, Recording, Fitted]:
@@ -239,46 +243,10 @@ class Estimate:
     def _buses(self) -> pd.DataFrame:
         return pd.DataFrame({"bus": self._grid.buses.index})
 
-    @cached_property
-    def _log(self) -> tuple[FaultLog, Callable[[np.ndarray], np.ndarray]]:
-        recording = self._recording
-        return self._faults or (
-            logged(FaultLog.blank(len(recording.meters)), 0, recording, self._fitted),
-            recording.times.__getitem__,
-        )
-
-    def _groups(self, frames: np.ndarray, meters: np.ndarray, normalised: np.ndarray) -> np.ndarray:
-        """For each suspect, the meters that may be wrong instead. A stream has only its present."""
-        stretches, names = self._fitted.stretches, np.full(len(meters), "", object)
-        ends = np.cumsum([len(each.voltage) for each in stretches])
-        stretch = np.searchsorted(ends[:-1], frames, side="right")
-        first: dict[bytes, int] = {}
-        alike = [first.setdefault(s.positions.tobytes(), n) for n, s in enumerate(stretches)]
-        stretch = np.array(alike)[stretch]
-        for number in np.unique(stretch):
-            positions, chosen = stretches[number].positions, stretch == number
-            groups = groups_at(self._grid, positions, self._recording, self._log[0].std)
-            names[chosen] = groups.named(meters[chosen], normalised[chosen])
-        return names
-
-    def _changes(self, changes: pd.DataFrame) -> pd.DataFrame:
-        table = self._grid.switchgear.table[_POSITION_COLUMNS].iloc[changes["row"]]
-        table = table.reset_index(drop=True).assign(value=changes["value"].to_numpy())
-        table.insert(0, "time", self._recording.times[changes["frame"].to_numpy()])
-        return table
-
-    def _at_own_positions(
-        self, columns_of: Callable[[Grid, np.ndarray], dict[str, np.ndarray]]
-    ) -> dict[str, np.ndarray]:
-        stretches = self._fitted.stretches
-        grids = zip(grids_of(self._grid, stretches), stretches, strict=True)
-        parts = [columns_of(grid, stretch.voltage) for grid, stretch in grids]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
     def _by_frame(self, row_of: Callable[[Grid], np.ndarray]) -> np.ndarray:
         """What depends on the positions alone."""
-        stretches = [each._replace(parameters=None) for each in self._fitted.stretches]
-        rows = [row_of(grid) for grid in grids_of(self._grid, stretches)]
+        stretches = self._fitted.stretches
+        rows = [row_of(grid) for grid in nominal_grids(self._grid, stretches)]
         return np.repeat(rows, [len(each.voltage) for each in stretches], axis=0)
 
     def _per_time(self, places: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -286,14 +254,6 @@ class Estimate:
         labels = {name: np.tile(places[name], len(times)) for name in places}
         values = {name: table.ravel() for name, table in columns.items()}
         return pd.DataFrame({"time": np.repeat(times, len(places))} | labels | values)
-
-
-def logged(log: FaultLog, first_frame: int, recording: Recording, fitted: Fitted) -> FaultLog:
-    """The log after these frames."""
-    scale = recording.meters["scale"].to_numpy()
-    residuals = np.where(np.isnan(fitted.normalised), fitted.sigmas, fitted.normalised)
-    read = recording.values * scale, fitted.expected * scale, recording.std * np.abs(scale)
-    return log.updated(first_frame, *read, residuals, fitted.flagged)
 
 
 def frame_at(recording: Recording, time: Any) -> int:
@@ -328,10 +288,10 @@ def _is_same_instant(recording: Recording, text: str) -> Any:
     return []
 
 
-def operating_point(
+def _operating_point(
     saved: Grid, recording: Recording, fitted: Fitted, frame: int
 ) -> OperatingPoint:
-    """It warns if the frame is not to be trusted."""
+    """One frame, from which a solved network is made. It warns if that is not to be trusted."""
     starts = np.cumsum([0, *(len(each.voltage) for each in fitted.stretches)])
     number, time = np.searchsorted(starts, frame, "right") - 1, recording.times[frame]
     stretch = fitted.stretches[number]

@@ -1,4 +1,10 @@
-"""The usual mistakes in what a reading means, each with the correction that undoes it."""
+"""Finding readings that were given with the wrong sign or unit, or with a shunt counted in.
+
+Each usual mistake has a correction z → a z + b, with a and b known. One meter's mistake shows as
+the correction that brings it to what a robust fit expects. A mistake in every meter of a kind draws
+the fit along, so it is suspected from the solved case. It is then confirmed on a few frames, by
+static estimates with and without the correction.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jdse.errors import Finding, Phrase, mentioned
 from jdse.estimation.fitted import FLAG_SIGMAS, Fitted
 from jdse.estimation.runner import Runner
-from jdse.filters.registry import DEFAULT, entry
+from jdse.filters.registry import DEFAULT
 from jdse.filters.settings import resolve
 from jdse.filters.sparse.problem import Refits
 from jdse.grid.channels import channels
@@ -23,8 +29,8 @@ from jdse.gridmodel.models import models_for
 # The frames that are fitted again, and those of a finished run that are looked at: at least, at
 # most, and how many readings they may hold between those bounds.
 _SAMPLE, _SURVEY = (3, 7, 100_000), (7, 500, 2_000_000)
-_MISFIT_SIGMAS = 3
-# One fit is better than another if it leaves less than this share of the other's misfits.
+_BAD_SIGMAS = 3
+# One fit is better than another if it leaves less than this share of the other's bad meters.
 _CLEARLY_FEWER = 0.8
 
 # Above this share of rejected readings, something other than stray outliers is at work.
@@ -53,7 +59,7 @@ _SHUNT = (
 _LEAST_DISTINCT_BASE = 3
 
 
-class Correction(NamedTuple):
+class _Correction(NamedTuple):
     """The values times `factor` plus `offset` would be right. Both may differ by meter."""
 
     cause: str
@@ -61,14 +67,14 @@ class Correction(NamedTuple):
     offset: Float[np.ndarray, " meters"] | float = 0.0
 
 
-class Mistake(NamedTuple):
+class _Mistake(NamedTuple):
     """Some meters that need one correction.
 
     A `presumed` one stands unless other readings contradict it.
     """
 
     meters: Int[np.ndarray, " meters"]
-    correction: Correction
+    correction: _Correction
     presumed: bool = True
 
 
@@ -78,18 +84,19 @@ def diagnose(grid: Grid, recording: Recording, name: str, fitted: Fitted) -> lis
     sample = _Sample(grid, recording)
     frames = slice(None, None, -(-len(fitted) // _frame_count(recording, *_SURVEY)))
     survey, sigmas = recording.cut(frames), fitted.sigmas[frames]
-    suspected = suspected_of_kinds(grid, survey, sample.solved, fitted.normalised[frames])
+    suspected = _suspected_of_kinds(grid, survey, sample.solved, fitted.normalised[frames])
     outlying = sample.outlying(survey, fitted.flagged[frames], sigmas)
-    found = mistakes_of_meters(grid, survey, sample.solved, fitted.expected[frames], outlying)
-    shares = large_shares(survey, sample.rejected(survey, fitted.flagged[frames], sigmas))
+    found = _mistakes_of_meters(grid, survey, sample.solved, fitted.expected[frames], outlying)
+    shares = _large_shares(survey, sample.rejected(survey, fitted.flagged[frames], sigmas))
 
-    if not entry(name).finds_switching:
-        is_suspect = suspected or found or shares or _misfits(sigmas)
+    # The default filter's own run is as robust as the sample's fits would be.
+    if name != DEFAULT.name:
+        is_suspect = suspected or found or shares or _count_bad(sigmas)
         return (sample.warnings() or shares) if is_suspect else []
-    is_worth_trying = _misfits(sigmas) or any(mistake.presumed for mistake in suspected)
+    is_worth_trying = _count_bad(sigmas) or any(mistake.presumed for mistake in suspected)
     if is_worth_trying and (confirmed := sample.confirmed(suspected)):
         return sample.warnings_after(confirmed)
-    return messages_of(recording, found) + shares
+    return _messages_of(recording, found) + shares
 
 
 def mistakes_in_a_sample(grid: Grid, recording: Recording) -> list[Finding]:
@@ -109,23 +116,23 @@ class _Sample:
 
     def warnings(self) -> list[Finding]:
         normalised = self._fit([]).normalised
-        suspected = suspected_of_kinds(self._grid, self._recording, self.solved, normalised)
+        suspected = _suspected_of_kinds(self._grid, self._recording, self.solved, normalised)
         return self.warnings_after(self.confirmed(suspected))
 
-    def warnings_after(self, mistakes: list[Mistake]) -> list[Finding]:
+    def warnings_after(self, mistakes: list[_Mistake]) -> list[Finding]:
         """Of these, and of what is still wrong without them. They make sound meters look bad."""
-        mended, fit = corrected(self._recording, mistakes), self._fit(mistakes)
+        mended, fit = _corrected(self._recording, mistakes), self._fit(mistakes)
         outlying = self.outlying(mended, fit.flagged, fit.sigmas)
-        more = mistakes_of_meters(self._grid, mended, self.solved, fit.expected, outlying)
-        shares = large_shares(mended, self.rejected(mended, fit.flagged, fit.sigmas))
+        more = _mistakes_of_meters(self._grid, mended, self.solved, fit.expected, outlying)
+        shares = _large_shares(mended, self.rejected(mended, fit.flagged, fit.sigmas))
         # A meter that only its kind's correction has spoilt was right all along.
         spoilt = [meter for each in more for meter in each.meters]
         of_kinds = [meter for each in mistakes for meter in each.meters]
         kept = [each._replace(meters=np.setdiff1d(each.meters, spoilt)) for each in mistakes]
         kept += [each._replace(meters=np.setdiff1d(each.meters, of_kinds)) for each in more]
-        return messages_of(mended, kept) + shares
+        return _messages_of(mended, kept) + shares
 
-    def confirmed(self, suspected: list[Mistake]) -> list[Mistake]:
+    def confirmed(self, suspected: list[_Mistake]) -> list[_Mistake]:
         """They are tried together, since P and Q in one wrong unit agree with each other."""
         kept = suspected
         for mistake in suspected if len(suspected) > 1 else ():
@@ -147,18 +154,18 @@ class _Sample:
         """A filter that has learned a meter's bias no longer flags it."""
         return self.rejected(frames, flagged, sigmas) | (np.abs(sigmas) > FLAG_SIGMAS)
 
-    def _is_better(self, one: list[Mistake], other: list[Mistake]) -> bool:
-        def misfits(mistakes: list[Mistake]) -> int:
+    def _is_better(self, one: list[_Mistake], other: list[_Mistake]) -> bool:
+        def bad_meters(mistakes: list[_Mistake]) -> int:
             fit = self._fit(mistakes)
             rejected = self.rejected(self._recording, fit.flagged, fit.sigmas)
-            return _misfits(np.where(rejected, np.inf, fit.sigmas))
+            return _count_bad(np.where(rejected, np.inf, fit.sigmas))
 
-        return misfits(one) < _CLEARLY_FEWER * misfits(other)
+        return bad_meters(one) < _CLEARLY_FEWER * bad_meters(other)
 
-    def _fit(self, mistakes: list[Mistake]) -> Fitted:
+    def _fit(self, mistakes: list[_Mistake]) -> Fitted:
         key = frozenset((int(each.meters[0]), each.correction.cause) for each in mistakes)
         if key not in self._fits:
-            mended = corrected(self._recording, mistakes)
+            mended = _corrected(self._recording, mistakes)
             self._fits[key] = Fitted.joined(
                 [self._alone(mended.cut(slice(k, k + 1)), row) for k, row in enumerate(self._rows)]
             )
@@ -169,7 +176,7 @@ class _Sample:
         told = self._told[self._told["frame"] <= row]
         positions[told["row"]] = told["value"]
         start = runner.start(runner.models.network_at(positions))
-        # The static fit decides what is rejected. A lasting fit would cost ten times as much.
+        # The static estimate decides what is rejected, at a tenth of the cost of a refit.
         return runner.fitted(runner.run(start, frame, np.ones(1), refits=Refits.NEVER))
 
     @cached_property
@@ -185,9 +192,9 @@ def _frame_count(recording: Recording, least: int, most: int, readings: int) -> 
     return min(int(np.clip(readings // meters, least, most)), frames)
 
 
-def _misfits(sigmas: np.ndarray) -> int:
+def _count_bad(sigmas: np.ndarray) -> int:
     """How many meters are far out more often than not."""
-    return int(np.sum(median(np.abs(sigmas)) > _MISFIT_SIGMAS))
+    return int(np.sum(_median(np.abs(sigmas)) > _BAD_SIGMAS))
 
 
 def _solved_case(grid: Grid, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
@@ -207,7 +214,7 @@ def _solved_case(grid: Grid, recording: Recording) -> tuple[np.ndarray, np.ndarr
     return solved, read.of_meter >= 0
 
 
-def messages_of(recording: Recording, mistakes: list[Mistake]) -> list[Finding]:
+def _messages_of(recording: Recording, mistakes: list[_Mistake]) -> list[Finding]:
     causes = np.full(len(recording.meters), None)
     quantity = recording.meters["measurement_type"].to_numpy()
     widespread = {quantity[each.meters[0]] for each in mistakes if len(each.meters) >= _MANY}
@@ -225,7 +232,7 @@ def messages_of(recording: Recording, mistakes: list[Mistake]) -> list[Finding]:
     return said
 
 
-def corrected(recording: Recording, mistakes: list[Mistake]) -> Recording:
+def _corrected(recording: Recording, mistakes: list[_Mistake]) -> Recording:
     """A `std_dev` may share its value's wrong unit or not. The likelier accuracy decides."""
     values, std = recording.values.copy(), recording.std.copy()
     for meters, (_, factor, offset), _ in mistakes:
@@ -238,27 +245,27 @@ def corrected(recording: Recording, mistakes: list[Mistake]) -> Recording:
     return replace(recording, values=values, std=std)
 
 
-def suspected_of_kinds(
+def _suspected_of_kinds(
     grid: Grid,
     recording: Recording,
     solved: Float[np.ndarray, " meters"],
     normalised: Float[np.ndarray, "frames meters"],
-) -> list[Mistake]:
+) -> list[_Mistake]:
     """A mistake in every meter of a kind can draw a fit along, but not the solved case.
 
     `solved` is NaN for a meter that the solved case says nothing of.
     """
-    kinds, typical = kinds_of(recording.meters), median(recording.values)
+    kinds, typical = _kinds_of(recording.meters), _median(recording.values)
     ratios = {kind: _ratios(typical[columns], solved[columns]) for kind, columns in kinds.items()}
-    corrections = {kind: scale_corrections(*kind, grid.base_mva) for kind in kinds}
-    found: dict[tuple[str, str], Mistake] = {}
+    corrections = {kind: _scale_corrections(*kind, grid.base_mva) for kind in kinds}
+    found: dict[tuple[str, str], _Mistake] = {}
     for kind, ratio in ratios.items():
         if kind[0] in ("v", "ia") or len(ratio) < 2:
             continue
         for correction in corrections[kind]:
             if np.mean(_is_usual(correction.factor * ratio) & ~_is_usual(ratio)) >= 0.8:
                 presumed = _is_implausible(kind, float(correction.factor))
-                found[kind] = Mistake(kinds[kind], correction, presumed)
+                found[kind] = _Mistake(kinds[kind], correction, presumed)
 
     # Reactive flows stray from the solved case, so their size or the others' unit must tell.
     units = {each.correction.factor for kind, each in found.items() if kind[0] in ("p", "q")} - {-1}
@@ -269,7 +276,7 @@ def suspected_of_kinds(
         nearest = scales[ranks.index(min(ranks))]
         is_nearer = (nearest.factor * size**2 < 1) == (nearest.factor > 1)
         if is_nearer and (nearest.factor in units or not _is_usual(size)):
-            found[kind] = Mistake(kinds[kind], nearest, presumed=False)
+            found[kind] = _Mistake(kinds[kind], nearest, presumed=False)
         may_have_shunts = kind[1] == "bus" and kind not in found
         if may_have_shunts and (
             shunts := _with_shunts(grid, recording, kind[0], kinds[kind], normalised)
@@ -282,15 +289,15 @@ def suspected_of_kinds(
 
 def _lone_angles(
     columns: np.ndarray, typical: np.ndarray, solved: np.ndarray, normalised: np.ndarray
-) -> list[Mistake]:
+) -> list[_Mistake]:
     """One precise angle in radians can turn the whole fit, so that the other angles look wrong."""
-    if np.mean(median(np.abs(normalised[:, columns])) > 3) < 0.25:
+    if np.mean(_median(np.abs(normalised[:, columns])) > 3) < 0.25:
         return []
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = typical[columns] / solved[columns]
-    _, radians = scale_corrections("va", "bus", 1)
+    _, radians = _scale_corrections("va", "bus", 1)
     odd = columns[_is_usual(radians.factor * ratio) & ~_is_usual(ratio)]
-    return [Mistake(odd, radians, presumed=False)] if len(odd) else []
+    return [_Mistake(odd, radians, presumed=False)] if len(odd) else []
 
 
 def _ratios(typical: np.ndarray, solved: np.ndarray) -> np.ndarray:
@@ -313,48 +320,48 @@ def _is_implausible(kind: tuple[str, str], factor: float) -> bool:
 
 def _with_shunts(
     grid: Grid, recording: Recording, quantity: str, columns: np.ndarray, normalised: np.ndarray
-) -> Mistake | None:
+) -> _Mistake | None:
     """If the residuals at buses with shunts have these shunts' sign, by a one-sided 3 σ test."""
-    correction = shunt_correction(grid, recording.meters.iloc[columns], quantity)
+    correction = _shunt_correction(grid, recording.meters.iloc[columns], quantity)
     offset = np.asarray(correction.offset)
-    matters = np.abs(offset) > 2 * median(recording.std[:, columns])
+    matters = np.abs(offset) > 2 * _median(recording.std[:, columns])
     columns, offset = columns[matters], offset[matters]
     sign = -np.sign(offset * recording.meters["scale"].to_numpy()[columns])
-    statistic = np.nansum(np.clip(median(normalised[:, columns]), -10, 10) * sign)
+    statistic = np.nansum(np.clip(_median(normalised[:, columns]), -10, 10) * sign)
     if statistic <= 3 * np.sqrt(len(columns)):
         return None
-    return Mistake(columns, correction._replace(offset=offset), presumed=False)
+    return _Mistake(columns, correction._replace(offset=offset), presumed=False)
 
 
-def mistakes_of_meters(
+def _mistakes_of_meters(
     grid: Grid,
     recording: Recording,
     solved: Float[np.ndarray, " meters"],
     expected: Float[np.ndarray, "frames meters"],
     rejected: Bool[np.ndarray, "frames meters"],
-) -> list[Mistake]:
+) -> list[_Mistake]:
     """Single meters that a correction brings to what a robust fit expected of them."""
     read, found = np.isfinite(recording.values), []
     mostly_rejected = 2 * np.sum(rejected & read, axis=0) > read.sum(axis=0)
-    for (quantity, place), columns in kinds_of(recording.meters).items():
+    for (quantity, place), columns in _kinds_of(recording.meters).items():
         # A voltage is never far from the solved case, wherever the fit was drawn to.
         columns = columns if quantity == "v" else columns[mostly_rejected[columns]]
         if not len(columns):
             continue
         fitted = expected[:, columns]
         fitted = np.where((quantity == "v") | np.isnan(fitted), solved[columns], fitted)
-        corrections = corrections_of(grid, recording.meters.iloc[columns], quantity, place)
+        corrections = _corrections_of(grid, recording.meters.iloc[columns], quantity, place)
         value, std = recording.values[:, columns], recording.std[:, columns]
         best, fit = _best_corrections(corrections, value, std, fitted, wraps=quantity == "ia")
         for number in np.unique(best[fit]):
             some, (cause, *parts) = fit & (best == number), corrections[number]
             factor, offset = (np.broadcast_to(part, len(columns))[some] for part in parts)
-            found.append(Mistake(columns[some], Correction(cause, factor, offset)))
+            found.append(_Mistake(columns[some], _Correction(cause, factor, offset)))
     return found
 
 
 def _best_corrections(
-    corrections: list[Correction],
+    corrections: list[_Correction],
     value: np.ndarray,
     std: np.ndarray,
     fitted: np.ndarray,
@@ -362,12 +369,12 @@ def _best_corrections(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each meter's best correction, and whether that explains its readings."""
 
-    def miss(corrected: np.ndarray) -> np.ndarray:
-        error = corrected - fitted
-        return median(np.abs(error - whole_turns(error) if wraps else error))
+    def miss(values: np.ndarray) -> np.ndarray:
+        error = values - fitted
+        return _median(np.abs(error - whole_turns(error) if wraps else error))
 
-    size, as_given = median(np.where(np.isnan(value), np.nan, np.abs(fitted))), miss(value)
-    noise, misses, fits = median(std), [], []
+    size, as_given = _median(np.where(np.isnan(value), np.nan, np.abs(fitted))), miss(value)
+    noise, misses, fits = _median(std), [], []
     for correction in corrections:
         misses.append(
             np.nan_to_num(miss(correction.factor * value + correction.offset), nan=np.inf)
@@ -381,21 +388,21 @@ def _best_corrections(
     return best, np.take_along_axis(np.array(fits), best[None], axis=0)[0]
 
 
-def median(table: np.ndarray) -> np.ndarray:
+def _median(table: np.ndarray) -> np.ndarray:
     """Of each column's numbers, or NaN if it has none. NumPy's own is slow on many columns."""
     count = np.sum(~np.isnan(table), axis=0)
     middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
     return np.take_along_axis(np.sort(table, axis=0), middle, axis=0).mean(axis=0)
 
 
-def large_shares(
+def _large_shares(
     recording: Recording, rejected: Bool[np.ndarray, "frames meters"]
 ) -> list[Finding]:
     """Warnings for the recording, and for each kind of meter, if much of it was rejected."""
     read, refused = np.isfinite(recording.values).sum(axis=0), rejected.sum(axis=0)
     groups = [("all", np.arange(len(read)), _LARGE_SHARE)] + [
         (f"the {place} {quantity}", columns, _LARGE_SHARE_OF_A_KIND)
-        for (quantity, place), columns in kinds_of(recording.meters).items()
+        for (quantity, place), columns in _kinds_of(recording.meters).items()
     ]
     messages = []
     for kind, columns, most in groups:
@@ -413,20 +420,20 @@ def large_shares(
     return messages[:1] if len(messages) > 3 else messages
 
 
-def kinds_of(meters: pd.DataFrame) -> dict[tuple[str, str], np.ndarray]:
+def _kinds_of(meters: pd.DataFrame) -> dict[tuple[str, str], np.ndarray]:
     """The meters of each quantity at a `bus`, at a `branch`, or at each type of appliance."""
     types = meters["element_type"]
     place = types.where(types.isin(("bus", *APPLIANCE_TYPES)), "branch")
     return meters.groupby([meters["measurement_type"], place]).indices
 
 
-def scale_corrections(quantity: str, place: str, base_mva: float) -> list[Correction]:
+def _scale_corrections(quantity: str, place: str, base_mva: float) -> list[_Correction]:
     """Those that are the same for every meter of a kind."""
     corrections = [_unit(*unit) for unit in _UNITS[quantity]]
     if quantity in ("p", "q") and not 1 / _LEAST_DISTINCT_BASE < base_mva < _LEAST_DISTINCT_BASE:
         wanted = "MW" if quantity == "p" else "Mvar"
         cause = _unit(base_mva, "per unit", wanted).cause
-        corrections.append(Correction(f"{cause}; give them the unit pu", base_mva))
+        corrections.append(_Correction(f"{cause}; give them the unit pu", base_mva))
     if quantity in ("v", "i"):
         return corrections
     if quantity in ("va", "ia"):
@@ -436,38 +443,40 @@ def scale_corrections(quantity: str, place: str, base_mva: float) -> list[Correc
     else:
         sense = "consumption" if direction(place) < 0 else "generation"
         rule = f"{place} power must be positive for {sense}"
-    return [Correction(f"the sign flipped: {rule}", -1.0), *corrections]
+    return [_Correction(f"the sign flipped: {rule}", -1.0), *corrections]
 
 
-def corrections_of(grid: Grid, meters: pd.DataFrame, quantity: str, place: str) -> list[Correction]:
+def _corrections_of(
+    grid: Grid, meters: pd.DataFrame, quantity: str, place: str
+) -> list[_Correction]:
     """All that these meters of one kind may have. NaN marks a meter that cannot have one."""
-    corrections, wiring = scale_corrections(quantity, place, grid.base_mva), wiring_of(grid)
+    corrections, wiring = _scale_corrections(quantity, place, grid.base_mva), wiring_of(grid)
     node = wiring.sites.node[wiring.places_of(meters)]
     if quantity == "v":
         kv = grid.buses.groupby("node")["base_kv"].first().reindex(node).to_numpy()
         kv = np.where(kv > 0, kv, np.nan)
         return [_unit(1 / kv, "kV", "p.u."), _unit(1e-3 / kv, "V", "p.u."), *corrections]
     if quantity in ("p", "q") and place == "bus":
-        return [*corrections, shunt_correction(grid, meters, quantity)]
+        return [*corrections, _shunt_correction(grid, meters, quantity)]
     if quantity == "ia":
         return [
             *corrections,
-            Correction("the current reversed: its angle is 180° out", offset=np.pi),
+            _Correction("the current reversed: its angle is 180° out", offset=np.pi),
         ]
     return corrections
 
 
-def shunt_correction(grid: Grid, meters: pd.DataFrame, quantity: str) -> Correction:
+def _shunt_correction(grid: Grid, meters: pd.DataFrame, quantity: str) -> _Correction:
     """For meters of power at buses."""
     shunt = np.zeros(len(grid.buses), complex)
     host = grid.buses.index.get_indexer(grid.appliances["bus"])
     np.add.at(shunt, host, grid.appliances["admittance"].to_numpy(complex))
     drawn = (shunt.conj() * np.abs(grid.voltage[grid.buses["node"]]) ** 2)[meters["row"]]
     offset = drawn.real if quantity == "p" else drawn.imag
-    return Correction(_SHUNT, offset=np.where(offset != 0, offset, np.nan))
+    return _Correction(_SHUNT, offset=np.where(offset != 0, offset, np.nan))
 
 
-def _unit(factor: np.ndarray | float, given: str, wanted: str) -> Correction:
-    return Correction(
+def _unit(factor: np.ndarray | float, given: str, wanted: str) -> _Correction:
+    return _Correction(
         f"another unit: the values look like {given}, where {wanted} is expected", factor
     )

@@ -14,9 +14,9 @@ import pandas as pd
 from jdse.errors import Finding, InputError, kept_warnings, warn
 from jdse.estimation.caveats import caveats
 from jdse.estimation.driver import Estimator
-from jdse.estimation.history import History
+from jdse.estimation.history import StreamHistory
 from jdse.estimation.loading import elapsed_steps, warn_of_unused
-from jdse.estimation.parameter_errors import Key, keys, parameter_table, parameter_warnings
+from jdse.estimation.parameter_errors import Key, keys, parameter_warnings
 from jdse.estimation.result import Estimate
 from jdse.estimation.timeline import FAR, Timeline
 from jdse.estimation.topology.changes import model_warnings
@@ -77,9 +77,9 @@ class Stream:
         self._sources = [network, meters, positions, priors, params]
         # Positions are read with the first frame, whose times show how theirs are meant.
         self._unread_positions = positions
-        self._timeline, self._history = Timeline(), History()
+        self._timeline, self._history = Timeline(), StreamHistory()
         self._refuted: list[Key] = []
-        self._before_jump: tuple[Estimator, History, list[Key]] | None = None
+        self._before_jump: tuple[Estimator, StreamHistory, list[Key]] | None = None
         # Plain data that a live session keeps with the stream.
         self._notes: dict[str, Any] = {}
         stated = read_priors(priors, self._grid, self._options)
@@ -162,7 +162,7 @@ class Stream:
         given = {"meters": meters, "positions": positions, "every": every, "options": options}
         stream = cls(grid, name, settings=settings, **given)  # type: ignore[arg-type]
         with _damage_reported(path):
-            stream._history, told = History.restored(plain, saved.state, grid)
+            stream._history, told = StreamHistory.restored(plain, saved.state, grid)
             with computing():
                 stream._estimator.restore(plain.get("search", {}), saved.state, told)
             stream._timeline = Timeline.restored(saved.seconds, plain.get("jump"))
@@ -258,7 +258,11 @@ class Stream:
         with computing():
             fitted = estimator.update(frames, elapsed)
         history, timeline = history.after(frames, fitted), timeline.after(frames.seconds)
-        errors = parameter_table(self._grid, frames, fitted)
+        faults = history.faults, history.time_of
+        result = Estimate(
+            self._name, self._grid, frames, fitted, before, faults, said, _source=self._network
+        )
+        errors = result.parameter_errors
         if timeline.before is None or timeline.since <= len(fitted):
             self._before_jump = start if timeline.landed == frames.seconds[0] else None
         self._estimator, self._history, self._refuted = estimator, history, keys(errors)
@@ -271,10 +275,7 @@ class Stream:
             *caveats(self._name, self._grid.buses.index, frames, fitted),
         ):
             warn(message)
-        faults = history.faults, history.time_of
-        return Estimate(
-            self._name, self._grid, frames, fitted, before, faults, said, _source=self._network
-        )
+        return result
 
 
 def _is_local(frames: Recording) -> bool:

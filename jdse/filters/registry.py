@@ -80,6 +80,7 @@ class Entry:
         is_static: It fits each frame alone, and so has nothing to smooth.
         is_least_squares: Its cost is a χ², and no reading loses weight.
         learns_loads: On a recording it forecasts the loads, by a walk whose pace it learns.
+        learns_parameters: It estimates the network's impedances and ratios, from their priors.
         finds_switching: It gives the likelihoods by which topology errors are found.
         ignores_padding: Further meters that are never read change none of its results.
         has_named_params: Its parameters are `NamedParams`, and not the fixed fields of `Params`.
@@ -99,6 +100,7 @@ class Entry:
     is_static: bool = False
     is_least_squares: bool = False
     learns_loads: bool = False
+    learns_parameters: bool = False
     finds_switching: bool = False
     ignores_padding: bool = True
     has_named_params: bool = True
@@ -255,6 +257,7 @@ DEFAULT = Entry(
     | READING_VARIANCE,
     sparse="jdse.filters.sparse.tracker:build",
     learns_loads=True,
+    learns_parameters=True,
     finds_switching=True,
     revision=2,
     has_named_params=False,

@@ -1,7 +1,8 @@
 """The measurement function's derivatives in NumPy, for analyses on the host."""
 
 import numpy as np
-from jaxtyping import Complex, Shaped
+from jaxtyping import Complex, Int, Shaped
+from scipy import sparse
 
 Rows = Complex[np.ndarray, " rows"]
 
@@ -26,3 +27,26 @@ def differentials(
     is_kind = [quantity == name for name in factors]
     a, b = (np.select(is_kind, each) for each in zip(*factors.values(), strict=True))
     return a, b
+
+
+def by_voltages(
+    a: Rows, b: Rows, node: Int[np.ndarray, " rows"], admittance: sparse.csr_array
+) -> sparse.csr_array:
+    """The C by which the rows change by Re(C dV), where each one's current is `admittance` V."""
+    own = sparse.csr_array((b, (np.arange(len(node)), node)), admittance.shape)
+    return sparse.csr_array(admittance * a[:, None] + own)
+
+
+def polar_jacobian(
+    quantity: Shaped[np.ndarray, " rows"],
+    node: Int[np.ndarray, " rows"],
+    admittance: sparse.csr_array,
+    voltage: Complex[np.ndarray, " nodes"],
+) -> sparse.csr_array:
+    """By each node's log |V|, and then by its angle. A current of 0 has no derivative."""
+    current = admittance @ voltage
+    reciprocal = current.conj() / (np.abs(current) ** 2 + 1e-18)
+    a, b = differentials(quantity, voltage[node], current, reciprocal)
+    # dV = V (d log |V| + j dθ)
+    rows = by_voltages(a, b, node, admittance) @ sparse.diags_array(voltage)
+    return sparse.hstack([rows.real, -rows.imag], "csr")

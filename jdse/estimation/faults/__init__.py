@@ -1,7 +1,16 @@
-"""What is wrong with each meter, from a log whose size does not grow with the frames."""
+"""What is wrong with each meter, from a log whose size does not grow with the frames.
 
-from jdse.estimation.faults.groups import groups_at
+`log.py` keeps the outliers that show a lasting fault, `table.py` names the kind of each fault, and
+`groups.py` finds the meters that may be the wrong one instead.
+"""
+
 from jdse.estimation.faults.log import FaultLog
-from jdse.estimation.faults.table import bad_meters_file, fault_table, own_units
+from jdse.estimation.faults.table import (
+    DatedLog,
+    MeterFaults,
+    bad_meters_file,
+    fault_table,
+    own_units,
+)
 
-__all__ = ["FaultLog", "bad_meters_file", "fault_table", "groups_at", "own_units"]
+__all__ = ["DatedLog", "FaultLog", "MeterFaults", "bad_meters_file", "fault_table", "own_units"]

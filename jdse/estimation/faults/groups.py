@@ -15,7 +15,7 @@ from scipy import sparse
 
 from jdse.errors import mentioned
 from jdse.grid.channels import Channels, channels
-from jdse.grid.jacobian import differentials
+from jdse.grid.jacobian import polar_jacobian
 from jdse.grid.network import Grid, Switchgear
 from jdse.grid.observability import nearest_fit
 from jdse.grid.recording import Recording, meters_in
@@ -105,15 +105,8 @@ def groups_at(
 def _jacobian(read: Channels, zero_injection: np.ndarray, voltage: np.ndarray) -> sparse.csr_array:
     """Of the channels and then of the zero injections, by each node's log |V| and angle.
 
-    No angle is held, so that turning them all stands for the phasor units' unknown zero.
+    No angle is held, so that turning them all stands for the PMUs' unknown angle reference.
     """
     quantity = np.r_[read.meters.quantity, np.repeat(["p", "q"], len(zero_injection))]
     port = np.r_[read.meters.port, zero_injection, zero_injection]
-    # Since dV = V d log V, the columns are scaled by the voltages.
-    node, currents = read.port_node[port], read.port_admittance[port] @ sparse.diags_array(voltage)
-    own, current = voltage[node], currents.sum(axis=1)
-    reciprocal = current.conj() / (np.abs(current) ** 2 + 1e-18)
-    by_current, by_voltage = differentials(quantity, own, current, reciprocal)
-    rows = sparse.csr_array((by_voltage * own, (np.arange(len(port)), node)), currents.shape)
-    rows = rows + sparse.diags_array(by_current) @ currents
-    return sparse.csr_array(sparse.hstack([rows.real, -rows.imag]))
+    return polar_jacobian(quantity, read.port_node[port], read.port_admittance[port], voltage)

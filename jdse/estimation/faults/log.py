@@ -1,4 +1,12 @@
-"""What is remembered of each meter's readings, from one block of frames to the next."""
+"""What is remembered of each meter's residuals, and which of its outliers show a lasting fault.
+
+Random outliers are independent, so a run of them on one side, or many among a few readings, is a
+fault. These are the run rules of a control chart: Western Electric, *Statistical Quality Control
+Handbook* (1956).
+
+Outliers are few, so they are kept as rows of one array, in order of meter and then of time. The
+choice of rows rests on no sum, so it does not depend on how the frames were cut into blocks.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,7 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-Block = Float[np.ndarray, "frames meters"]
+from jdse.estimation.fitted import Fitted
+from jdse.grid.recording import Recording
+
+_Block = Float[np.ndarray, "frames meters"]
 # Longer blocks are cut, to bound the memory of the intermediate arrays.
 _BLOCK_READINGS = 1 << 20
 
@@ -16,10 +27,10 @@ COLUMNS = 10
 METER, ORDINAL, FRAME, VALUE, EXPECTED, STD, NORMALISED, HELD, RANK, SPELL = range(COLUMNS)
 Rows = Float[np.ndarray, "rows columns"]
 
-# A sound meter whose whole error is an offset lies this far out once in 2,000 meters.
+# A sound meter whose whole error is systematic lies this far out once in 2,000 meters.
 OUTLYING = 3.5
 # A fault lasts if it gives a run on one side, or many outliers among a few readings. Where 5 %
-# of all readings are spikes, chance does either about once in five million readings.
+# of all readings are outliers, chance does either about once in five million readings.
 _RUN, _MANY, _AMONG = 5, 8, 16
 FEWEST_READINGS = _RUN
 # After this many sound readings in a row, a fault has gone.
@@ -73,7 +84,7 @@ class FaultLog(NamedTuple):
             else:
                 moved = array.copy()
                 moved[:, METER] = places[array[:, METER].astype(int)]
-                fields[name] = joined(fields[name], moved)
+                fields[name] = _joined(fields[name], moved)
         return FaultLog(**fields)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -95,10 +106,10 @@ class FaultLog(NamedTuple):
     def updated(
         self,
         first_frame: int,
-        value: Block,
-        expected: Block,
-        std: Block,
-        normalised: Block,
+        value: _Block,
+        expected: _Block,
+        std: _Block,
+        normalised: _Block,
         flagged: Bool[np.ndarray, "frames meters"],
     ) -> "FaultLog":
         """The log after more frames. A reading counts unless its value or residual is NaN."""
@@ -109,13 +120,21 @@ class FaultLog(NamedTuple):
         return log
 
 
+def logged(log: FaultLog, first_frame: int, recording: Recording, fitted: Fitted) -> FaultLog:
+    """The log after these frames."""
+    scale = recording.meters["scale"].to_numpy()
+    residuals = np.where(np.isnan(fitted.normalised), fitted.sigmas, fitted.normalised)
+    read = recording.values * scale, fitted.expected * scale, recording.std * np.abs(scale)
+    return log.updated(first_frame, *read, residuals, fitted.flagged)
+
+
 def _after_block(
     log: FaultLog,
     first_frame: int,
-    value: Block,
-    expected: Block,
-    std: Block,
-    normalised: Block,
+    value: _Block,
+    expected: _Block,
+    std: _Block,
+    normalised: _Block,
     flagged: np.ndarray,
 ) -> FaultLog:
     is_read = ~np.isnan(value + expected + normalised)
@@ -139,7 +158,7 @@ def _after_block(
         size = np.abs(expected[:, faulty]) / np.maximum(std[:, faulty], 1e-30)
         reach[faulty] = np.fmax(reach[faulty], np.where(since, size, 0).max(axis=0))
         log = log._replace(reach=reach)
-    return log._replace(recent=still_open(log.recent, log.readings))
+    return log._replace(recent=_still_open(log.recent, log.readings))
 
 
 def _accumulated(operation: np.ufunc, block: np.ndarray) -> np.ndarray:
@@ -152,7 +171,7 @@ def _accumulated(operation: np.ufunc, block: np.ndarray) -> np.ndarray:
 
 
 def _with_latest(
-    log: FaultLog, first_frame: int, value: Block, std: Block, is_read: np.ndarray
+    log: FaultLog, first_frame: int, value: _Block, std: _Block, is_read: np.ndarray
 ) -> tuple[FaultLog, Int[np.ndarray, "frames meters"]]:
     """Also gives the frame since which each reading has been the same."""
     frames = np.arange(len(value))[:, None]
@@ -184,28 +203,28 @@ def _with_flags(log: FaultLog, flags: Rows) -> FaultLog:
 
 
 def _with_outliers(log: FaultLog, new: Rows) -> FaultLog:
-    outliers = joined(log.recent, new)
+    outliers = _joined(log.recent, new)
     is_unseen = outliers[:, ORDINAL] > log.faulty_until[outliers[:, METER].astype(int)]
-    found = outliers[lasting(outliers) & is_unseen]
+    found = outliers[_lasting(outliers) & is_unseen]
     if not len(found):
         return log._replace(recent=outliers)
     meter, until, reach = found[:, METER].astype(int), log.faulty_until.copy(), log.reach.copy()
-    until[meter], reach[meter] = found[last_of_meter(found), ORDINAL], 0
-    evidence = sampled(log.evidence, found)
+    until[meter], reach[meter] = found[_last_of_meter(found), ORDINAL], 0
+    evidence = _sampled(log.evidence, found)
     return log._replace(recent=outliers, evidence=evidence, faulty_until=until, reach=reach)
 
 
-def joined(earlier: Rows, later: Rows) -> Rows:
+def _joined(earlier: Rows, later: Rows) -> Rows:
     rows = np.concatenate([earlier, later])
     return rows[np.argsort(rows[:, METER], kind="stable")]
 
 
-def last_of_meter(rows: Rows) -> Int[np.ndarray, " rows"]:
+def _last_of_meter(rows: Rows) -> Int[np.ndarray, " rows"]:
     """For each row, where its meter's last row is."""
     return np.searchsorted(rows[:, METER], rows[:, METER], side="right") - 1
 
 
-def lasting(outliers: Rows) -> Bool[np.ndarray, " rows"]:
+def _lasting(outliers: Rows) -> Bool[np.ndarray, " rows"]:
     """Which outliers belong to a lasting fault."""
     index = np.arange(len(outliers))
     sides = np.cumsum(np.sign(outliers[:, NORMALISED]))
@@ -225,7 +244,7 @@ def lasting(outliers: Rows) -> Bool[np.ndarray, " rows"]:
 def _onsets(outliers: Rows, ends: Int[np.ndarray, " runs"]) -> Int[np.ndarray, " runs"]:
     """The first row of the fault behind each run.
 
-    A spike can hide one of a fault's first readings, so errors of the run's size before it count.
+    An outlier can hide one of a fault's first readings, so earlier errors of the run's size count.
     """
     error, ordinal = outliers[:, VALUE] - outliers[:, EXPECTED], outliers[:, ORDINAL]
     typical, onsets = np.median(error[ends[:, None] - np.arange(_RUN)], axis=1), ends + 1 - _RUN
@@ -249,14 +268,14 @@ def _within(outliers: Rows, count: int, readings: int) -> Bool[np.ndarray, " row
     return found
 
 
-def still_open(outliers: Rows, readings: Int[np.ndarray, " meters"]) -> Rows:
+def _still_open(outliers: Rows, readings: Int[np.ndarray, " meters"]) -> Rows:
     """The outliers that later ones could yet make part of a lasting fault."""
     return outliers[readings[outliers[:, METER].astype(int)] - outliers[:, ORDINAL] < _AMONG]
 
 
-def sampled(evidence: Rows, new: Rows) -> Rows:
+def _sampled(evidence: Rows, new: Rows) -> Rows:
     """Add rows whose RANK is NaN. Keep an even sample of each meter's, and its latest."""
-    rows = joined(evidence, new)
+    rows = _joined(evidence, new)
     index, is_new = np.arange(len(rows)), np.isnan(rows[:, RANK])
     is_first = np.diff(rows[:, METER], prepend=-1) != 0
     rows[is_new & is_first, RANK] = 0
@@ -268,6 +287,6 @@ def sampled(evidence: Rows, new: Rows) -> Rows:
     rows[:, SPELL] = rows[np.maximum.accumulate(np.where(returns | ~is_new, index, 0)), SPELL]
 
     rank = rows[:, RANK]
-    count = rank[last_of_meter(rows)] + 1
+    count = rank[_last_of_meter(rows)] + 1
     stride = 2 ** np.ceil(np.log2(np.maximum(count / _SAMPLE, 1)))
     return rows[(rank % stride == 0) | (rank >= count - _LATEST)]

@@ -1,11 +1,18 @@
-"""Which kind of lasting fault best explains what a meter read."""
+"""The meters to go and look at, each with the kind of fault that best explains what it read.
+
+With z the reading and h what the estimate expects of it, a stuck meter has z = c, a reversed one
+z = -h, a wrong ratio z = k h, and a bias, or systematic error, z = h + b. Each is fitted by a
+median, which outliers do not move. The result is a table, and the BAD-METERS file.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jdse.estimation.faults.groups import groups_at
 from jdse.estimation.faults.log import (
     EXPECTED,
     FRAME,
@@ -21,10 +28,13 @@ from jdse.estimation.faults.log import (
     VALUE,
     FaultLog,
     Rows,
+    logged,
 )
 from jdse.estimation.feeds.past import Symptom
 from jdse.estimation.feeds.report import Failure
-from jdse.grid.recording import ANGLES, METER_COLUMNS, meter_names
+from jdse.estimation.fitted import Fitted
+from jdse.grid.network import Grid
+from jdse.grid.recording import ANGLES, METER_COLUMNS, Recording, meter_names
 
 _UNITS = {"v": "p.u.", "va": "degree", "ia": "degree", "p": "MW", "q": "Mvar", "i": "kA"}
 _ERRATIC_SHARE, _ERRATIC_COUNT = 0.4, 6
@@ -35,7 +45,7 @@ _DETAILS = [
 
 # A kind explains a reading if it leaves less than this share of its error, or no outlier.
 _LEFT_OVER = 0.3
-# A kind must explain this share of the readings. The rest may be spikes.
+# A kind must explain this share of the readings. The rest may be outliers.
 _MOST = 0.75
 # A ratio must beat an offset by this much in χ². Where the quantity moves too little to tell
 # them apart, a reading that is out by this factor is put down to its instrument transformer.
@@ -44,7 +54,11 @@ _BETTER, _GROSS_RATIO = 4.0, 1.4
 _ENOUGH = 8
 
 
-class Fault(NamedTuple):
+DatedLog = tuple[FaultLog, Callable[[np.ndarray], np.ndarray]]
+"""A log of faults, and what gives the times of the frames that it names."""
+
+
+class _Fault(NamedTuple):
     """`size` is in the meter's unit, `sigma` in normalised residuals, and the rest in frames."""
 
     fault: str
@@ -54,6 +68,42 @@ class Fault(NamedTuple):
     began: int
     first: int
     last: int
+
+
+class MeterFaults:
+    """Those of a result: its `log`, and `time_of`, which gives the times of the log's frames."""
+
+    def __init__(
+        self, grid: Grid, recording: Recording, fitted: Fitted, of_stream: DatedLog | None
+    ) -> None:
+        """A stream has kept a log of every frame so far. Otherwise it is made from these."""
+        self._grid, self._recording, self._fitted = grid, recording, fitted
+        self._of_stream, self.is_stream = of_stream, of_stream is not None
+        self.time_of = of_stream[1] if of_stream else recording.times.__getitem__
+
+    @cached_property
+    def log(self) -> FaultLog:
+        if self._of_stream:
+            return self._of_stream[0]
+        return logged(FaultLog.blank(len(self._recording.meters)), 0, self._recording, self._fitted)
+
+    def table(self, time_of: Callable[[np.ndarray], Any]) -> pd.DataFrame:
+        meters, failures = self._recording.meters, self._fitted.failures
+        return fault_table(self.log, meters, time_of, self.groups, failures)
+
+    def groups(self, frames: np.ndarray, meters: np.ndarray, normalised: np.ndarray) -> np.ndarray:
+        """For each suspect, the meters that may be wrong instead. A stream has only its present."""
+        stretches, names = self._fitted.stretches, np.full(len(meters), "", object)
+        ends = np.cumsum([len(each.voltage) for each in stretches])
+        stretch = np.searchsorted(ends[:-1], frames, side="right")
+        first: dict[bytes, int] = {}
+        alike = [first.setdefault(s.positions.tobytes(), n) for n, s in enumerate(stretches)]
+        stretch = np.array(alike)[stretch]
+        for number in np.unique(stretch):
+            positions, chosen = stretches[number].positions, stretch == number
+            groups = groups_at(self._grid, positions, self._recording, self.log.std)
+            names[chosen] = groups.named(meters[chosen], normalised[chosen])
+        return names
 
 
 def fault_table(
@@ -97,7 +147,7 @@ def fault_table(
     for meter, rows in zip(faulty, np.split(log.evidence, starts)[1:], strict=True):
         signed = rows.copy()
         signed[:, [VALUE, EXPECTED, NORMALISED]] *= np.sign(factor[meter])
-        fault, row = classify(signed, quantities[meter]), np.searchsorted(listed, meter)
+        fault, row = _classify(signed, quantities[meter]), np.searchsorted(listed, meter)
         for name, value in fault._asdict().items():
             found[name][row] = value
         found["mended"][row] = _is_mended(log, meter, fault, rows[-1])
@@ -151,11 +201,11 @@ def own_units(meters: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return units, own["unit_scale"].fillna(meters["scale"]).to_numpy(float)
 
 
-def _is_mended(log: FaultLog, meter: int, fault: Fault, last: np.ndarray) -> bool:
+def _is_mended(log: FaultLog, meter: int, fault: _Fault, last: np.ndarray) -> bool:
     """Whether the meter has since read well where its fault would have shown."""
     recent = log.recent[log.recent[:, METER] == meter, ORDINAL]
     since = log.readings[meter] - log.faulty_until[meter]
-    # One spike does not undo a repair.
+    # One outlier does not undo a repair.
     outliers = np.count_nonzero(recent > log.faulty_until[meter])
     if since - outliers < SOUND_RUN * (2 if fault.fault == "erratic" else 1) or outliers > 2:
         return False
@@ -174,7 +224,7 @@ def bad_meters_file(table: pd.DataFrame) -> pd.DataFrame:
     return table[[*leading, *table.columns.drop(leading)]]
 
 
-def classify(rows: Rows, measurement_type: str) -> Fault:
+def _classify(rows: Rows, measurement_type: str) -> _Fault:
     """One meter's present fault. Earlier spells count if they look like the latest."""
     whole = _best_kind(rows, measurement_type)
     latest = rows[rows[:, SPELL] == rows[-1, SPELL]]
@@ -187,12 +237,12 @@ def classify(rows: Rows, measurement_type: str) -> Fault:
     return whole
 
 
-def _best_kind(rows: Rows, measurement_type: str) -> Fault:
+def _best_kind(rows: Rows, measurement_type: str) -> _Fault:
     """Stuck, reversed or a ratio, in that order; else a bias, or erratic if errors change sign."""
     value, expected, normalised = rows[:, [VALUE, EXPECTED, NORMALISED]].T
     error, first, last = value - expected, int(rows[0, SPELL]), int(rows[-1, FRAME])
     sigma = float(np.median(normalised))
-    bias = Fault("bias", float(np.median(error)), sigma, np.nan, first, first, last)
+    bias = _Fault("bias", float(np.median(error)), sigma, np.nan, first, first, last)
     is_one_sided = max(np.mean(error > 0), np.mean(error < 0)) >= 0.85
     if not is_one_sided:
         # The median of errors on both sides would hide how large they are.
@@ -236,7 +286,7 @@ def _ratio(rows: Rows) -> float | None:
         return None
     error = value - expected
     misses = np.abs([value - ratio * expected, error - np.median(error)])
-    # The noise is that of the better fit, and spikes count for no more than 3 σ of it.
+    # The noise is that of the better fit, and outliers count for no more than 3 σ of it.
     noise = max(1.48 * np.median(misses, axis=1).min(), 0.1 * np.median(std), 1e-30)
     as_ratio, as_offset = (np.minimum(misses / noise, 3) ** 2).sum(axis=1)
     is_large = np.median(np.abs(expected) - 10 * std) > 0

@@ -1,4 +1,8 @@
-"""What is remembered of each meter and of each station. Its size does not grow with the frames."""
+"""What is remembered of each meter and of each station. Its size does not grow with the frames.
+
+A `Past` follows from the readings alone, so it is computed for a block of frames at once. The rest
+depends on verdicts, and is changed frame by frame.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -147,7 +151,7 @@ class Spells(_Columns):
         self.is_open |= faulty
 
 
-class Step(NamedTuple):
+class FrameStep(NamedTuple):
     """One frame's readings, with the meters' past before and after it.
 
     Attributes:
@@ -167,7 +171,11 @@ class Step(NamedTuple):
 def steps_of(
     past: Past, frames: Int[np.ndarray, " frames"], values: Block, std: Block
 ) -> tuple[Past, Block, Block]:
-    """The past before each frame and after the last; and the steps' sizes, and their reach."""
+    """The past before each frame and after the last; and the steps' sizes, and their reach.
+
+    The usual step is an exponentially weighted mean, m ← m + α (min(|Δz|, reach) - m), and the
+    reach is a fixed multiple of it, or of σ if that is more.
+    """
 
     def running(combine: np.ufunc, first: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return combine.accumulate(np.concatenate([first[None], rows]))
@@ -190,7 +198,7 @@ def steps_of(
     first_guess = known_std * (readings[:-1] == 0)
     for frame, mean in enumerate(usual[:-1]):
         reach[frame] = _LEAP * np.maximum(mean, known_std[frame])
-        # A spike counts as no more than a leap.
+        # An outlier counts as no more than a leap.
         change = rate[frame] * (np.minimum(known_size[frame], reach[frame]) - mean)
         usual[frame + 1] = mean + change + first_guess[frame]
 

@@ -1,4 +1,4 @@
-"""What the meters' own past has shown of some frames."""
+"""What the meters' own past has shown of some frames, as records and as findings."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple

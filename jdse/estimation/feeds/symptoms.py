@@ -1,6 +1,12 @@
-"""Exact repeats: of one meter, of meters that stop together, of a station, or of the whole feed.
+"""Tests of a meter's readings against its own past.
 
-A cost is twice the negative logarithm of the chance that sound meters would have done the same.
+- Exact repeats: of one meter, of meters that stop together, of a station, or of the whole feed.
+- Leaps that no load makes: to exactly 0, or to the same size with a sign that cannot be.
+- Silence: a meter that stops reporting.
+- Noise, which tells measured values from those of a power flow. These repeat whenever the loads do.
+
+A cost is -2 log of the chance that sound meters would have done the same. A rate that is counted
+from k cases in n is taken as (k + 1) / (n + 2), by Laplace's rule of succession.
 """
 
 from functools import cached_property
@@ -12,7 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.special import betaln, erf
 
-from jdse.estimation.feeds.past import SIGMAS, Doubts, Mask, Past, Stalls, Step, Symptom
+from jdse.estimation.feeds.past import SIGMAS, Doubts, FrameStep, Mask, Past, Stalls, Symptom
 from jdse.estimation.metering import MeterPlacement
 from jdse.filters.sparse.assumptions import (
     CHANGE_RATE,
@@ -23,16 +29,16 @@ from jdse.filters.sparse.assumptions import (
     OWN_HABIT_CHANCE,
     PSEUDO_STD,
 )
-from jdse.grid.channels import Channels, channels
+from jdse.grid.channels import channels
 from jdse.grid.channels.wiring import wiring_of
 from jdse.grid.inputs import POWER_STD
-from jdse.grid.jacobian import differentials
+from jdse.grid.jacobian import polar_jacobian
 from jdse.grid.network import Grid, Role
 from jdse.grid.recording import Recording
 from jdse.grid.switchgear import graphs
 from jdse.grid.switchgear.equipment import NONE
 
-Some = Int[np.ndarray, " some"]
+_Some = Int[np.ndarray, " some"]
 
 # Outliers lose their weight after the plain steps. The fit ends when a step leaves the share
 # `_SETTLED` of the cost.
@@ -42,7 +48,7 @@ _DAMPING = 1e-12
 
 
 def repeat_costs(
-    step: Step, doubts: Doubts, same: Some, quantity: Int[np.ndarray, " meters"]
+    step: FrameStep, doubts: Doubts, same: _Some, quantity: Int[np.ndarray, " meters"]
 ) -> Float[np.ndarray, "3 some"]:
     """Of one more repeat by each of some meters: alone, with its station, and with the whole feed.
 
@@ -65,9 +71,9 @@ def repeat_costs(
     if np.any(is_first := earlier + run == 0):
         share = _share_that_repeat(past.changes > 0, doubts.repeats > 0, quantity)
         chance[:, is_first] = (share[quantity[same]] * so_far)[is_first]
-    # Nothing is expected yet of a set point, and never of an idle feeder or of a forecast.
-    is_forecast = (std > PSEUDO_STD * size) & (usual < PSEUDO_STD * std)
-    return -2 * np.log(chance) * ((changes >= LEARNING_STEPS) & (size > 0) & ~is_forecast)
+    # Nothing is expected yet of a set point, and never of an idle feeder or a pseudo-measurement.
+    is_pseudo = (std > PSEUDO_STD * size) & (usual < PSEUDO_STD * std)
+    return -2 * np.log(chance) * ((changes >= LEARNING_STEPS) & (size > 0) & ~is_pseudo)
 
 
 def _share_that_repeat(moves: Mask, has_repeated: Mask, quantity: np.ndarray) -> np.ndarray:
@@ -88,7 +94,11 @@ def stuck(doubts: Doubts, held: Int[np.ndarray, " meters"]) -> Mask:
 
 
 def follow_stalls(
-    stalls: Stalls, step: Step, bus: np.ndarray, same: Some, costs: Float[np.ndarray, "2 some"]
+    stalls: Stalls,
+    step: FrameStep,
+    bus: np.ndarray,
+    same: _Some,
+    costs: Float[np.ndarray, "2 some"],
 ) -> Bool[np.ndarray, " stations"]:
     """Take a frame, and mark the stations that seem frozen. The last is the whole feed."""
 
@@ -112,7 +122,7 @@ def follow_stalls(
     return (stalls.cost > FEED_COST) & (stalls.run > stalls.longest + (stalls.longest > 0))
 
 
-class Places:
+class MeteredGrid:
     """The meters in a grid at its told positions. Most frames need nothing of this."""
 
     def __init__(self, grid: Grid, meters: pd.DataFrame) -> None:
@@ -139,7 +149,7 @@ class Places:
         return limits
 
 
-def symptoms(step: Step, idles: Mask, places: Places) -> np.ndarray:
+def leap_symptoms(step: FrameStep, idles: Mask, places: MeteredGrid) -> np.ndarray:
     """The `Symptom` of each reading that has leapt. A meter that `idles` has read 0 before."""
     _, value, std, size, reach, before, _ = step
     metering, last = places.metering, before.value
@@ -158,7 +168,7 @@ def symptoms(step: Step, idles: Mask, places: Places) -> np.ndarray:
     found[falls & ~idles & beside(carries_on)] = Symptom.ZERO
     if flips.any():
         least, most = places.limits
-        # The way back from a spike is no flip.
+        # The way back from an outlier is no flip.
         found[flips & before.kept_sign & ((value < least) | (value > most))] = Symptom.FLIP
     found[beside(leaps & ~falls & ~flips)] = Symptom.NONE
 
@@ -206,9 +216,10 @@ def _behind(grid: Grid, quantity: str) -> Float[np.ndarray, "2 places"]:
 def silence_costs(
     past: Past, doubts: Doubts, silent: Int[np.ndarray, " some"]
 ) -> Float[np.ndarray, " some"]:
-    """Twice the negative logarithm of the chance that a sound meter is missing for so long.
+    """-2 log of the chance that a sound meter is missing for so long.
 
-    It drops readings as the other meters do, or else at any rate of its own, as a slow one does.
+    It drops readings as the other meters do, or else at any rate of its own, as a slow one does. A
+    uniform prior on that rate gives a absences and r readings the chance B(a + 1, r + 1).
     """
     # A silence counts once it is over, and only if it was no fault.
     absences = past.absences - past.silence - doubts.dead_absences
@@ -229,7 +240,9 @@ def silence_costs(
 def has_noise(grid: Grid, frame: Recording) -> bool:
     """False if the V, P and Q of one frame are redundant and, but for outliers, fit exactly.
 
-    The fit is on the host, so that it is the same for every filter and compiles nothing.
+    The fit is a static estimate by iteratively reweighted least squares, and its χ² is held against
+    its degrees of freedom. It is on the host, so that it is the same for every filter and compiles
+    nothing.
     """
     read = channels(grid, frame)
     is_used = np.isin(read.meters.quantity, ("v", "p", "q")) & ~np.isnan(read.values[0])
@@ -237,35 +250,23 @@ def has_noise(grid: Grid, frame: Recording) -> bool:
     unknowns, std = 2 * grid.nodes - 1, np.sqrt(read.variance[0, is_used])
     if is_used.sum() <= unknowns:
         return True
+    quantity, port = (part[is_used] for part in read.meters)
+    node, admittance = read.port_node[port], read.port_admittance[port]
     magnitude, angle = np.abs(grid.voltage), np.angle(grid.voltage)
     cost = np.inf
     for step in range(_STEPS + 1):
         error = (read.values - read.read_at(magnitude[None], angle[None]))[0, is_used] / std
         cost, before = np.log1p(error**2).sum(), cost
-        if (
-            step == _STEPS
-            or not np.isfinite(cost)
-            or (step > _PLAIN_STEPS and cost > _SETTLED * before)
-        ):
+        is_settled = step > _PLAIN_STEPS and cost > _SETTLED * before
+        if is_settled or step == _STEPS or not np.isfinite(cost):
             break
         weight = np.ones(len(std)) if step < _PLAIN_STEPS else 1 / (1 + error**2) ** 2
-        rows = sparse.diags_array(1 / std) @ _jacobian(read, magnitude, angle)[is_used]
+        jacobian = polar_jacobian(quantity, node, admittance, magnitude * np.exp(1j * angle))
+        rows = sparse.diags_array(1 / std) @ jacobian
         gain = rows.T @ sparse.diags_array(weight) @ rows
         gain += sparse.diags_array(_DAMPING * (gain.diagonal() + 1))
-        change = splu(gain.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(
-            rows.T @ (weight * error)
-        )
-        angle, magnitude = angle + change[: grid.nodes], magnitude + change[grid.nodes :]
+        factor = splu(gain.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        growth, turn = np.split(factor.solve(rows.T @ (weight * error)), 2)
+        magnitude, angle = magnitude * (1 + growth), angle + turn
     sound = error[error**2 < OUTLIER_COST]
     return bool(sound @ sound >= LEAST_VARIANCE * (len(sound) - unknowns))
-
-
-def _jacobian(read: Channels, magnitude: np.ndarray, angle: np.ndarray) -> sparse.csr_array:
-    """By the angles, and then by the magnitudes."""
-    (quantity, port), turn = read.meters, np.exp(1j * angle)
-    voltage, node, admittance = magnitude * turn, read.port_node[port], read.port_admittance[port]
-    a, b = differentials(quantity, voltage[node], admittance @ voltage, np.zeros(len(port)))
-    own = sparse.csr_array((b, (np.arange(len(port)), node)), admittance.shape)
-    by_voltage = sparse.diags_array(a) @ admittance + own
-    parts = [(by_voltage @ sparse.diags_array(each)).real for each in (1j * voltage, turn)]
-    return sparse.csr_array(sparse.hstack(parts))

@@ -17,24 +17,24 @@ from jaxtyping import Float
 
 from jdse.estimation.feeds.past import (
     Doubts,
+    FrameStep,
     Mask,
     Past,
     Spells,
     Stalls,
-    Step,
     Symptom,
     Values,
     steps_of,
 )
 from jdse.estimation.feeds.report import Failure, Feed, Lapse
 from jdse.estimation.feeds.symptoms import (
-    Places,
+    MeteredGrid,
     follow_stalls,
     has_noise,
+    leap_symptoms,
     repeat_costs,
     silence_costs,
     stuck,
-    symptoms,
 )
 from jdse.estimation.metering import MeterPlacement
 from jdse.filters.sparse.assumptions import (
@@ -48,8 +48,8 @@ from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
 from jdse.io.stream_file import plain_time, time_from
 
-Told = Iterable[tuple[slice, np.ndarray]]
-IsNoisy = Callable[[Mask], bool]
+_Told = Iterable[tuple[slice, np.ndarray]]
+_IsNoisy = Callable[[Mask], bool]
 
 _PARTS: dict[str, Any] = {"past": Past, "doubts": Doubts, "stalls": Stalls, "spells": Spells}
 
@@ -71,10 +71,10 @@ class Watch:
         self.is_noisy: bool | None = None
         self.times: dict[int, Any] = {}
         self._bus = self._quantity = np.zeros(0, int)
-        self._places = Places(grid, pd.DataFrame())
+        self._places = MeteredGrid(grid, pd.DataFrame())
 
     def after(
-        self, recording: Recording, elapsed: Float[np.ndarray, " frames"], told: Told
+        self, recording: Recording, elapsed: Float[np.ndarray, " frames"], told: _Told
     ) -> tuple["Watch", Recording, Feed]:
         """The watch after more frames, the readings that a filter may see, and what was found."""
         watch, first = self._ready_for(recording), self.frames
@@ -132,7 +132,7 @@ class Watch:
         for part in _PARTS:
             setattr(watch, part, getattr(self, part).copy(len(meters) * (part != "stalls")))
         if len(meters) != len(self._bus):
-            watch._places = Places(self._grid_at(self._told), meters)
+            watch._places = MeteredGrid(self._grid_at(self._told), meters)
             watch._bus = watch._places.metering.bus
             watch._quantity = pd.factorize(meters["measurement_type"])[0]
         return watch
@@ -140,7 +140,7 @@ class Watch:
     def _tell(self, told: np.ndarray, meters: pd.DataFrame, frame: int) -> None:
         if len(rows := np.flatnonzero(told != self._told)):
             self.doubts.told_in[np.isin(self._bus, self._grid.switchgear.points_of(rows))] = frame
-            self._told, self._places = told, Places(self._grid_at(told), meters)
+            self._told, self._places = told, MeteredGrid(self._grid_at(told), meters)
 
     def _take(self, block: Recording, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The readings to leave out; and for a frozen frame the one that it repeats, or else -1."""
@@ -156,7 +156,7 @@ class Watch:
         for row, frame in enumerate(frames.tolist()):
             if due := [*compress(judges, map(or_, shows[row], is_open))]:
                 read = block.values[row], block.std[row], size[row], reach[row]
-                step = Step(frame, *read, past[row], past[row + 1])
+                step = FrameStep(frame, *read, past[row], past[row + 1])
                 for judge in due:
                     left_out[row] |= judge(step, partial(self._has_noise, block, row))
                 if self.stalls.is_frozen[-1]:
@@ -178,7 +178,7 @@ class Watch:
             self.is_noisy = has_noise(self._places.grid, frame)
         return self.is_noisy
 
-    def _repeated(self, step: Step, is_noisy: IsNoisy) -> Mask:
+    def _repeated(self, step: FrameStep, is_noisy: _IsNoisy) -> Mask:
         doubts, stalls, spells, bus = self.doubts, self.stalls, self.spells, self._bus
         past, moved, was_stuck = step.before, step.size > 0, spells.open_with(Symptom.REPEATS)
         is_same = (step.size == 0) & (past.changes > 0)
@@ -215,10 +215,10 @@ class Watch:
             spells.note(lasts, Symptom.REPEATS, began, step.frame)
         return left_out
 
-    def _leapt(self, step: Step, is_noisy: IsNoisy) -> Mask:
+    def _leapt(self, step: FrameStep, is_noisy: _IsNoisy) -> Mask:
         doubts, value = self.doubts, step.value
         idles = step.before.zeros > doubts.dead_zeros
-        new = symptoms(step, idles, self._places) * (doubts.leap == Symptom.NONE)
+        new = leap_symptoms(step, idles, self._places) * (doubts.leap == Symptom.NONE)
         if np.any(falls := new == Symptom.ZERO) and not is_noisy(falls):
             new[falls] = Symptom.NONE
         if np.any(is_new := new > 0):
@@ -232,7 +232,7 @@ class Watch:
         doubts.dead_zeros += is_wrong & (value == 0)
         doubts.right = (doubts.right + ~np.isnan(value)) * (has_leapt & ~is_wrong)
         lasts = doubts.wrong >= LASTING_READINGS
-        # One spike does not mend a lasting fault.
+        # One outlier does not mend a lasting fault.
         is_back = doubts.right > lasts
         for symptom in (Symptom.ZERO, Symptom.FLIP):
             faulty = is_wrong & lasts & (doubts.leap == symptom)
@@ -241,7 +241,7 @@ class Watch:
         doubts.leap[is_back] = Symptom.NONE
         return is_wrong
 
-    def _silent(self, step: Step, _: IsNoisy) -> Mask:
+    def _silent(self, step: FrameStep, _: _IsNoisy) -> Mask:
         past, was_dead = step.after, self.spells.open_with(Symptom.SILENCE)
         is_back = was_dead & (past.silence == 0)
         self.doubts.dead_absences += step.before.silence * is_back

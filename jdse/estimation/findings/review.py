@@ -1,16 +1,20 @@
-"""An estimate held against the network's limits, as arrays by frame."""
+"""An estimate as an engineer reviews it: its violations, its switching, and its peaks and losses.
+
+A limit is judged by the estimate's 95 % interval, x ± 1.96 σ. The verdict says whether all of that
+lies beyond the limit, or the estimate does, or only a part.
+"""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from jdse.errors import Element, Finding, Meter, Phrase
-from jdse.estimation.faults import fault_table
+from jdse.estimation.faults import MeterFaults
 from jdse.estimation.faults.log import FEWEST_READINGS
 from jdse.estimation.findings.wording import (
     QUANTITIES,
@@ -18,15 +22,14 @@ from jdse.estimation.findings.wording import (
     element_label,
     printable,
 )
+from jdse.estimation.fitted import Fitted, from_voltages
+from jdse.estimation.flow_std import flow_std
 from jdse.estimation.topology.changes import ChangeKind
 from jdse.filters.registry import entry
 from jdse.grid.channels import OUT_OF_SERVICE
-from jdse.grid.powers import base_ka, loading_percent, losses
-from jdse.grid.recording import meters_in
-
-if TYPE_CHECKING:
-    from jdse.estimation.result import Estimate
-
+from jdse.grid.network import Grid
+from jdse.grid.powers import base_ka, branch_flows, loading_percent, losses
+from jdse.grid.recording import Recording, meters_in
 
 DEFAULT_LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 # A current's σ takes solves of its own, so a branch that is observable needs this loading for one.
@@ -54,9 +57,23 @@ class Review:
         branch_of_end: For each row of `grid.ends`, its row of `branches`.
     """
 
-    def __init__(self, estimate: "Estimate") -> None:
-        self.estimate, self.grid, self.recording = estimate, estimate._grid, estimate._recording
-        self.fitted, self.first_positions = estimate._fitted, estimate._told_before
+    def __init__(
+        self,
+        filter: str,
+        grid: Grid,
+        recording: Recording,
+        fitted: Fitted,
+        first_positions: np.ndarray,
+        warnings: Sequence[str],
+        meter_faults: MeterFaults,
+    ) -> None:
+        self.filter, self.grid, self.recording, self.fitted = filter, grid, recording, fitted
+        self.first_positions, self._said, self._meter_faults = (
+            first_positions,
+            warnings,
+            meter_faults,
+        )
+        self.is_stream = meter_faults.is_stream
         self.clock = Clock(self.recording.times, self.recording.seconds)
         self.vm, self.vm_std = self.fitted.states[..., 0], self.fitted.states[..., 2]
         self.unobservable = self.fitted.undetermined
@@ -92,11 +109,15 @@ class Review:
 
     @cached_property
     def warnings(self) -> list[Finding]:
-        return [Finding.of(text) for text in self.estimate.warnings]
+        return [Finding.of(text) for text in self._said]
 
     @cached_property
     def delayed(self) -> Bool[np.ndarray, " frames"]:
-        return detection_delay(self.estimate, self.changes)
+        """The frames between a found change and its adoption, estimated on the former positions."""
+        delayed = np.zeros(len(self.fitted), bool)
+        for each in self.changes[self.changes["found"]].itertuples():
+            delayed[self.fitted.detection_delay(each.row, each.value, each.frame)] = True
+        return delayed
 
     @cached_property
     def trusted(self) -> Bool[np.ndarray, " frames"]:
@@ -121,7 +142,7 @@ class Review:
     @cached_property
     def known_vm(self) -> Float[np.ndarray, "frames buses"]:
         """NaN where the readings do not determine it, unless its interval decides its limits."""
-        is_decided = decided(self.vm, self.vm_std, *self.limits.to_numpy().T) & self._has_prior
+        is_decided = _decided(self.vm, self.vm_std, *self.limits.to_numpy().T) & self._has_prior
         return np.where(self.unobservable & ~is_decided, np.nan, self.vm)
 
     @cached_property
@@ -131,8 +152,8 @@ class Review:
 
     @cached_property
     def flows(self) -> dict[str, Float[np.ndarray, "frames ends"]]:
-        table = self.estimate.branch_flows()[["p_mw", "q_mvar", "i_ka"]]
-        return {name: table[name].to_numpy(float).reshape(len(self.vm), -1) for name in table}
+        flows = from_voltages(self.grid, self.fitted, branch_flows)
+        return {name: np.asarray(values, float) for name, values in flows.items()}
 
     def highest_end(
         self, values: Float[np.ndarray, "frames ends"]
@@ -153,7 +174,7 @@ class Review:
     @cached_property
     def loading(self) -> Float[np.ndarray, "frames branches"]:
         """NaN also with an unobservable end, unless its interval decides the limit."""
-        is_decided = decided(self.estimated_loading, self.loading_std, 100.0) & self._has_prior
+        is_decided = _decided(self.estimated_loading, self.loading_std, 100.0) & self._has_prior
         return np.where(self.unobservable_branches & ~is_decided, np.nan, self.estimated_loading)
 
     @cached_property
@@ -165,28 +186,28 @@ class Review:
 
     @cached_property
     def peaks(self) -> pd.DataFrame:
-        return peak_table(self)
+        return _peak_table(self)
 
     @cached_property
     def faults(self) -> pd.DataFrame:
         """`Estimate.bad_meters`, with the numbers of frames for its times, which may come twice."""
-        log, meters = self.estimate._log[0], self.recording.meters
-        table = fault_table(log, meters, np.asarray, self.estimate._groups, self.fitted.failures)
+        table = self._meter_faults.table(np.asarray)
         return table.assign(too_few=table["readings"] < FEWEST_READINGS)
 
     @property
     def can_judge_meters(self) -> bool:
         """Whether most meters have been read often enough for a fault to be seen to last."""
-        readings = self.estimate._log[0].readings
+        readings = self._meter_faults.log.readings
         return bool(2 * np.sum(readings >= FEWEST_READINGS) > np.sum(readings > 0))
 
     def time_of(self, number: int) -> Any:
         """Of a frame of `faults`. A stream counts from its own first frame."""
-        return pd.Index(self.estimate._log[1](np.array([number]))).tolist()[0]
+        return pd.Index(self._meter_faults.time_of(np.array([number]))).tolist()[0]
 
     def when(self, number: int) -> str:
-        is_stream = self.estimate._faults is not None
-        return self.clock.label_of(self.time_of(number)) if is_stream else self.clock.labels[number]
+        if self.is_stream:
+            return self.clock.label_of(self.time_of(number))
+        return self.clock.labels[number]
 
     @cached_property
     def violations(self) -> pd.DataFrame:
@@ -205,7 +226,7 @@ class Review:
         for kind, value, std, limit, elements in checks:
             table = beyond(kind, value, std, limit, self.clock, self.trusted)
             tables.append(table.join(elements.iloc[table["column"]].reset_index(drop=True)))
-        return worst_first(*tables)
+        return _worst_first(*tables)
 
     def violations_table(self) -> pd.DataFrame:
         """As users get it."""
@@ -216,7 +237,7 @@ class Review:
 
     @cached_property
     def changes(self) -> pd.DataFrame:
-        return changes_of(self.estimate, self.clock)
+        return _change_table(self)
 
     @cached_property
     def skipped(self) -> Counter[str]:
@@ -246,7 +267,7 @@ class Review:
 
         Least squares knows nothing of the loads, and nothing checks a fixed Q.
         """
-        kind = entry(self.estimate.filter)
+        kind = entry(self.filter)
         return (self.trusted & self.measured)[:, None] & (not kind.is_static and not kind.forecasts)
 
     @cached_property
@@ -264,13 +285,14 @@ class Review:
             peak = pd.Series(np.nan_to_num(self._end_loading).max(axis=0))
             rows = peak.groupby(self.branch_of_end).idxmax().to_numpy()[wanted]
             current = np.full(self._end_loading.shape, np.nan)
-            current[:, rows] = self.estimate.flow_std(rows)
+            fit = self.filter, self.grid, self.recording, self.fitted
+            current[:, rows] = flow_std(*fit, rows, "i")[0]
             mva = current * self.vm[:, self.bus_of_end] * self.grid.base_mva
             std[:, wanted] = loading_percent(self.grid, current * base_ka(self.grid), mva)[:, rows]
         return std
 
 
-def decided(
+def _decided(
     value: Float[np.ndarray, "frames elements"],
     std: Float[np.ndarray, "frames elements"],
     *limits: Float[np.ndarray, " elements"] | float,
@@ -310,29 +332,37 @@ def beyond(
         ))  # fmt: skip
     columns = "kind verdict column frame worst margin limit frames first times during rank excess"
     columns += " marked"
-    return worst_first(pd.DataFrame(rows, columns=columns.split()))
+    return _worst_first(pd.DataFrame(rows, columns=columns.split()))
 
 
-def worst_first(*tables: pd.DataFrame) -> pd.DataFrame:
+def _worst_first(*tables: pd.DataFrame) -> pd.DataFrame:
     joined = pd.concat([table for table in tables if len(table)] or tables[:1])
     return joined.sort_values(["rank", "excess"], ascending=[True, False], ignore_index=True)
 
 
-def changes_of(estimate: "Estimate", clock: Clock) -> pd.DataFrame:
+def told_changes(recording: Recording, first_positions: np.ndarray) -> pd.DataFrame:
+    """The rows of `recording.positions` that moved something within its frames."""
+    told = recording.positions
+    before = told.groupby("row")["value"].shift()
+    before = before.where(before.notna(), first_positions[told["row"]])
+    return told[(told["value"] != before) & (told["frame"] < len(recording.times))]
+
+
+def _change_table(review: Review) -> pd.DataFrame:
     """A row per change, in order of time.
 
     `row` is that of the switchgear's table, and `found` is whether nobody reported it. `frame` is
     the first in which it could hold, and `time`, `seconds` and `when` are the change's own.
     """
-    rows = [*_told(estimate, clock), *_found(estimate, clock)]
+    rows = [*_told(review), *_found(review)]
     changes = pd.DataFrame(rows, columns=[*_TYPES, "time", "when", "evidence", "alternatives"])
     changes = changes.astype(_TYPES)
     changes = changes.sort_values(["frame", "seconds"], kind="stable", ignore_index=True)
-    table = estimate._grid.switchgear.table.iloc[changes["row"]].reset_index(drop=True)
+    table = review.grid.switchgear.table.iloc[changes["row"]].reset_index(drop=True)
     before = changes.groupby("row")["value"].shift()
     # Nothing is seen to move before the first frame, nor when what was found is told at last.
     is_seen = (changes["frame"] > 0) | before.notna()
-    before = before.fillna(pd.Series(estimate._told_before[changes["row"]]))
+    before = before.fillna(pd.Series(review.first_positions[changes["row"]]))
     changes = changes.join(table[_POSITION])
     changes = changes.assign(before=before, moved=is_seen & (before != changes["value"]))
     named = table[["element_type", "element", "name"]].itertuples(index=False)
@@ -342,35 +372,22 @@ def changes_of(estimate: "Estimate", clock: Clock) -> pd.DataFrame:
     )
 
 
-def _told(estimate: "Estimate", clock: Clock) -> Iterator[tuple[Any, ...]]:
-    told = estimate._recording.positions
-    before = told.groupby("row")["value"].shift()
-    before = before.where(before.notna(), estimate._told_before[told["row"]])
-    for each in told[(told["value"] != before) & (told["frame"] < len(clock.labels))].itertuples():
+def _told(review: Review) -> Iterator[tuple[Any, ...]]:
+    clock = review.clock
+    for each in told_changes(review.recording, review.first_positions).itertuples():
         seconds = each.seconds if np.isfinite(each.seconds) else clock.seconds[0]
         yield each.row, each.value, False, each.frame, seconds, *clock.at(seconds), np.nan, ""
 
 
-def _found(estimate: "Estimate", clock: Clock) -> Iterator[tuple[Any, ...]]:
+def _found(review: Review) -> Iterator[tuple[Any, ...]]:
     """What a stream found before its one frame stands at that frame, but keeps its own time."""
-    for each in estimate._fitted.events:
+    clock = review.clock
+    for each in review.fitted.events:
         if each.kind == ChangeKind.POSITION:
-            frame = 0 if estimate._faults else each.frame
-            when = clock.label_of(each.time) if estimate._faults else clock.labels[frame]
+            frame = 0 if review.is_stream else each.frame
+            when = clock.label_of(each.time) if review.is_stream else clock.labels[frame]
             moment = frame, clock.seconds[frame], each.time, when
             yield each.place, each.value, True, *moment, round(each.evidence, 1), each.alternatives
-
-
-def detection_delay(estimate: "Estimate", changes: pd.DataFrame) -> Bool[np.ndarray, " frames"]:
-    """The frames between a found change and its adoption, estimated on the former positions."""
-    stretches = estimate._fitted.stretches
-    lengths = [len(stretch.voltage) for stretch in stretches]
-    delayed = np.zeros(sum(lengths), bool)
-    for change in changes[changes["found"]].itertuples():
-        used = np.repeat([stretch.positions[change.row] for stretch in stretches], lengths)
-        delay = np.argmax(used[change.frame :] == change.value)
-        delayed[change.frame : change.frame + delay] = True
-    return delayed
 
 
 def _in_words(change: Any) -> str:
@@ -385,7 +402,7 @@ def _in_words(change: Any) -> str:
     return "was in service" if value else "was out of service"
 
 
-def peak_table(review: Review) -> pd.DataFrame:
+def _peak_table(review: Review) -> pd.DataFrame:
     """A row per branch, in the order of `review.branches`, at the frame of its highest loading.
 
     One without a rating peaks with its apparent power. Each value is that of its highest end.

@@ -1,4 +1,8 @@
-"""What happened and what to do about it, the most important first."""
+"""What happened and what to do about it, in sentences, the most important first.
+
+`findings` gathers them topic by topic. The later functions put many rows of a `Review`'s
+violations, changes, faults and peaks into a sentence or two.
+"""
 
 import math
 from collections import Counter
@@ -40,7 +44,7 @@ CAUSES = {
     "dead": "a lost supply or link, or a broken lead",
     "reversed": "swapped leads, or a wrong sign",
     "ratio": "a wrong instrument transformer ratio or scaling, or a lost phase",
-    "bias": "calibration, or a wrong impedance nearby",
+    "bias": "a systematic error of calibration, or a wrong impedance nearby",
     "erratic": "a loose contact, or a std_dev that is too small",
     "spikes": "telemetry",
 }
@@ -135,7 +139,7 @@ def _outages(review: Review) -> Iterator[Finding]:
 def _violations(review: Review) -> Iterator[Finding]:
     for kind, rows in review.violations.groupby("kind", sort=False):
         yield Finding(
-            violations_in_words(review, rows),
+            _violations_in_words(review, rows),
             kind,
             elements=_elements(rows),
             times=spells(review.recording.times, np.any(rows["marked"].tolist(), axis=0)),
@@ -146,11 +150,11 @@ def _violations(review: Review) -> Iterator[Finding]:
 
 def _switching(review: Review) -> Iterator[Finding]:
     for found, changes in review.changes.groupby("found"):
-        story = changes_in_words(review, changes)
+        story = _changes_in_words(review, changes)
         if found:
             kind, urgency = "unreported_switching", Urgency.ACT
             text = f"{counted(len(changes), 'change')} went unreported: {story}."
-            text += " Check the switching log, and correct the positions."
+            text += " Check the switching log, and correct each topology error in the positions."
         else:
             kind, urgency = "reported_switching", Urgency.NOTE
             text = f"The estimate follows {counted(len(changes), 'reported change')}: {story}."
@@ -214,9 +218,9 @@ def _gaps(review: Review) -> Iterator[Finding]:
         who, when, about = _buses_and_times(review, unobservable)
         text = f"The readings do not determine {who} {when}. {_checked_all_the_same(review)}"
         serious = unobservable.mean() > _SERIOUS_SHARE
-        advice = " More meters or load forecasts would close the gap." if serious else ""
+        advice = " More meters, or load forecasts as pseudo-measurements, would close the gap."
         urgency = Urgency.CHECK if serious else Urgency.NOTE
-        yield Finding(text + advice, "unobservable", urgency=urgency, **about)
+        yield Finding(text + advice * bool(serious), "unobservable", urgency=urgency, **about)
     if skipped := sum(review.skipped.values()):
         ((reason, most),) = review.skipped.most_common(1)
         share = "" if most == skipped else f", {most:,} of them for this reason"
@@ -272,7 +276,7 @@ def _buses_and_times(review: Review, marked: np.ndarray) -> tuple[str, str, dict
     return who, f"at various times between {times[first]} and {times[last]}", about
 
 
-def violations_in_words(review: Review, rows: pd.DataFrame) -> str:
+def _violations_in_words(review: Review, rows: pd.DataFrame) -> str:
     """How many there are of one kind, and then the first: how bad, how sure, and what to do."""
     worst = next(rows.itertuples())
     if worst.kind == "overload":
@@ -334,7 +338,7 @@ def _advice(review: Review, worst: Any) -> str:
     return " Review the switching and the dispatch."
 
 
-def changes_in_words(review: Review, changes: pd.DataFrame) -> str:
+def _changes_in_words(review: Review, changes: pd.DataFrame) -> str:
     """A clause for each element, or for those that moved together. Taps and steps come last."""
     changes = changes.sort_values("measurement_type", key=lambda k: k != "status", kind="stable")
     elements: dict[str, list[str]] = {}
@@ -374,6 +378,7 @@ def _or_else(review: Review, alternatives: str) -> str:
 
 
 def fault_size(meter: Any) -> str:
+    """Of a row of `Review.faults`."""
     if math.isnan(meter.size):
         return "as its own past shows"
     size = f"{significant(abs(meter.size))} {printable(meter.unit)}"

@@ -1,4 +1,4 @@
-"""How findings speak of times."""
+"""How findings speak of times, elements and numbers."""
 
 import re
 from datetime import timedelta

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jdse.estimation.metering import MeterPlacement, neighbours
-from jdse.estimation.topology.changes import Change, ChangeKind, Found, Proposal
+from jdse.estimation.topology.changes import ChangeKind, Found, ModelChange, Proposal
 from jdse.filters.sparse.assumptions import DEVICE_COST, FAULT_COST, OUTLIER_COST, TIE
 from jdse.grid.network import DEAD, Grid, Role
 from jdse.grid.recording import Recording
@@ -75,9 +75,9 @@ class Candidates:
         empty_nodes = grid.zero_injection.sum()
         self.load_penalties = [_shared(each, empty_nodes) for each in (FAULT_COST, DEVICE_COST)]
 
-    def change(self, move: int, steps: float = 1) -> Change:
+    def change(self, move: int, steps: float = 1) -> ModelChange:
         value = self.moves.value[move] + (steps - 1) * self.direction[move]
-        return Change(ChangeKind.POSITION, int(self.moves.row[move]), float(value))
+        return ModelChange(ChangeKind.POSITION, int(self.moves.row[move]), float(value))
 
     def distance(self, of_nodes: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " moves"]:
         """That of each move's nearest bus."""
@@ -153,14 +153,14 @@ def _shared(penalty: float, elements: int) -> float:
     return penalty + 2 * float(np.log(max(elements, 1)))
 
 
-def is_switching(grid: Grid, change: Change, value: float) -> bool:
+def is_switching(grid: Grid, change: ModelChange, value: float) -> bool:
     """Whether it opens (0) or closes (1) a branch or a switch."""
     (kind, row, new), targets = change, grid.switchgear.targets
     is_status = kind == ChangeKind.POSITION and targets.tap[row] == targets.appliance[row] == NONE
     return bool(is_status and new == value)
 
 
-def in_series(opened: Candidates, opening: Change) -> list[Change]:
+def in_series(opened: Candidates, opening: ModelChange) -> list[ModelChange]:
     """In a network after an opening, those of the one branch that is left at either of its ends."""
     branch = opened.grid.switchgear.targets.branch[opening.place]
     whole = np.flatnonzero(opened.is_branch & ~opened.is_switch & (opened.direction < 0))
@@ -228,9 +228,9 @@ class Islands:
         votes = np.nan_to_num(np.sign(values[:, voltmeters] - _LIVE)) @ inside
         return np.where(self.is_live, -votes, votes)
 
-    def changes(self, which: Bool[np.ndarray, " islands"]) -> list[Change]:
+    def changes(self, which: Bool[np.ndarray, " islands"]) -> list[ModelChange]:
         pairs = zip(self.bus[which].tolist(), self.is_live[which], strict=True)
-        return [Change(ChangeKind.ISLAND, bus, float(not is_live)) for bus, is_live in pairs]
+        return [ModelChange(ChangeKind.ISLAND, bus, float(not is_live)) for bus, is_live in pairs]
 
     def proposals(
         self, metering: MeterPlacement, frame: Float[np.ndarray, "1 meters"]

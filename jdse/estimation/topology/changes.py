@@ -1,7 +1,7 @@
 """Topology errors and parameter errors: how the grid may differ from the network as told.
 
-A `Change` is one difference, a `Proposal` is some that may explain an anomaly, and an `Event` is
-one that has been accepted. Events reach the user as a table and as warnings.
+A `ModelChange` is one difference, a `Proposal` is some that may explain an anomaly, and an `Event`
+is one that has been accepted. Events reach the user as a table and as warnings.
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,7 +32,7 @@ class ChangeKind(StrEnum):
         return self not in (ChangeKind.POSITION, ChangeKind.ISLAND)
 
 
-class Change(NamedTuple):
+class ModelChange(NamedTuple):
     """`value` is a position, a factor, or 1 for a bus that draws power or holds an island."""
 
     kind: ChangeKind
@@ -43,7 +43,7 @@ class Change(NamedTuple):
 class Proposal(NamedTuple):
     """Changes made together, with the reduction of χ² that one frame is expected to give."""
 
-    changes: tuple[Change, ...]
+    changes: tuple[ModelChange, ...]
     reduction: float
     penalty: float
 
@@ -111,7 +111,7 @@ def event_table(grid: Grid, events: Sequence[Event], times: np.ndarray) -> pd.Da
     )
 
 
-def _described(grid: Grid, event: Event | Change) -> Phrase:
+def _described(grid: Grid, event: Event | ModelChange) -> Phrase:
     if event.kind == ChangeKind.LOAD:
         return Phrase(_bus(grid, event.place), " draws power")
     if event.kind == ChangeKind.ISLAND:
@@ -154,8 +154,8 @@ def model_warnings(
             length = ", as if its length were wrong" * ((ChangeKind.CHARGING, place) in latest)
             element, name = _branch(grid, place), "parameter_error"
             what = Phrase(
-                f": the readings contradict its impedance, and fit {event.value:.2g} times the "
-                f"saved one{length}; that is used from {since}"
+                ": a parameter error: the readings contradict its impedance, and fit "
+                f"{event.value:.2g} times the saved one{length}; that is used from {since}"
             )
         elif kind == ChangeKind.LOAD:
             element, name = _bus(grid, place), "unexpected_power"

@@ -20,10 +20,10 @@ from scipy.special import expit
 from jdse.estimation.metering import MeterPlacement
 from jdse.estimation.runner import FilterRun, FilterState
 from jdse.estimation.topology.changes import (
-    Change,
     ChangeKind,
     Event,
     Found,
+    ModelChange,
     Proposal,
     differing,
     stated,
@@ -310,7 +310,7 @@ class EventLog:
     def found_with(self, proposal: Proposal) -> Found:
         return with_proposal(self.found, proposal, self.told)
 
-    def adopting(self, changes: list[Change], frame: int, time: Any) -> "EventLog":
+    def adopting(self, changes: list[ModelChange], frame: int, time: Any) -> "EventLog":
         """Without any trial. Each change undoes the other value of a status."""
         events = [Event(*change, 1 - change.value, frame, time) for change in changes]
         found = differing(self.found | {event.key: event.value for event in events}, self.told)

@@ -27,7 +27,7 @@ from scipy.sparse.linalg import splu
 from jdse.estimation.metering import MeterPlacement
 from jdse.estimation.runner import FilterRun
 from jdse.estimation.topology.candidates import Candidates, Networks, is_switching, switches_of
-from jdse.estimation.topology.changes import Change, ChangeKind, Found, Proposal, with_proposal
+from jdse.estimation.topology.changes import ChangeKind, Found, ModelChange, Proposal, with_proposal
 from jdse.estimation.topology.detection import (
     CLUSTER,
     OUTLIER_SIGMAS,
@@ -37,7 +37,7 @@ from jdse.estimation.topology.detection import (
 from jdse.filters.sparse.assumptions import OUTLIER_COST, TIE
 from jdse.filters.sparse.regression import TIGHTEST
 from jdse.grid.inputs import references
-from jdse.grid.jacobian import differentials
+from jdse.grid.jacobian import by_voltages, differentials
 from jdse.grid.network import DEAD
 from jdse.grid.parameters import X_STD
 from jdse.grid.recording import Recording, whole_turns
@@ -145,8 +145,8 @@ class _LinearisedFrame:
         self.is_voltage = is_kind[2] | is_kind[3]
         turns = [1j * self.voltage, self.voltage / np.abs(self.voltage)]
         self.polar = sparse.hstack([sparse.diags_array(each) for each in turns], "csr")
-        by_voltage = _one_per_row(self.of_voltage, node, grid.nodes)
-        self._jacobian = ((admittance * of_current[:, None] + by_voltage) @ self.polar).real.tocsr()
+        by_voltage = by_voltages(of_current, self.of_voltage, node, admittance)
+        self._jacobian = (by_voltage @ self.polar).real.tocsr()
 
         # A sum of currents within a node moves with the node's own, if it has all of its branches.
         ports, sizes = grid.nodes + len(grid.ends), np.diff(read.port_admittance.indptr)
@@ -410,7 +410,7 @@ def _branch_proposals(
         branch, best = int(candidates.targets.branch[move]), int(np.argmax(reduction[1:]))
         factor = float(_FACTORS[best % len(_FACTORS)])
         changes = (
-            Change(
+            ModelChange(
                 ChangeKind.IMPEDANCE, branch, factor * found.get((ChangeKind.IMPEDANCE, branch), 1)
             ),
         )
@@ -534,7 +534,7 @@ def _load_proposals(
     for node, reduction in zip(nodes, fit.project(*columns).best_reduction(), strict=True):
         first = np.argmax(node_of[buses] == node)
         penalty = candidates.load_penalties[int(first >= len(listed))]
-        yield Proposal((Change(ChangeKind.LOAD, int(buses[first]), 1.0),), reduction, penalty)
+        yield Proposal((ModelChange(ChangeKind.LOAD, int(buses[first]), 1.0),), reduction, penalty)
 
 
 def _with_free_phasor(

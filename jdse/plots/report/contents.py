@@ -1,4 +1,4 @@
-"""All that the page's template is given."""
+"""All that the page's template is given: its findings, its tables, and those as CSV to save."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from jdse.plots.report import charts
 from jdse.plots.report.drawing import grid_drawing
 from jdse.plots.report.payload import (
     MOST_ROWS,
-    Places,
+    PageElements,
     Selection,
     meter_buses,
     packed,
@@ -42,7 +42,7 @@ _FORMULA = r"^(?=[=+\-@\t\r])(?![+-]?[\d.]+$)"
 
 def contents(estimate: Estimate) -> dict[str, Any]:
     review = estimate._review
-    kept, places = select(review), Places(review)
+    kept, places = select(review), PageElements(review)
     drawing, how_drawn = grid_drawing(review, places)
     first_findings, more_findings = _folded(findings(review))
     figures = charts.extremes(review)
@@ -76,7 +76,7 @@ def contents(estimate: Estimate) -> dict[str, Any]:
         "left_out": kept.left_out,
         "violations": review.violations.groupby("kind").head(MOST_ROWS),
         "reading_blocks": reading_blocks(review, kept),
-        "downloads": packed(downloads(review, places)),
+        "downloads": packed(_downloads(estimate, places)),
         "payload": packed(series(review, kept, places) | {"drawing": drawing, "figures": figures}),
     }
 
@@ -134,7 +134,7 @@ def _never_supplied(review: Review) -> int:
     return int(np.sum(np.isnan(review.vm).all(axis=0) & ~review.unsupplied.any(axis=0)))
 
 
-def _suspects(review: Review, kept: Selection, elements: Places) -> list[dict[str, Any]]:
+def _suspects(review: Review, kept: Selection, elements: PageElements) -> list[dict[str, Any]]:
     labels = review.meter_labels(review.recording.meters.iloc[kept.suspects])
     places = np.searchsorted(kept.meters, kept.suspects)
     meters = review.faults.head(len(places)).itertuples()
@@ -163,13 +163,14 @@ def _advice(review: Review, meter: Any) -> str:
     return " ".join(f"{each}." for each in sentences)
 
 
-def downloads(review: Review, places: Places) -> dict[str, str]:
-    """By the id of the table on the page."""
+def _downloads(estimate: Estimate, places: PageElements) -> dict[str, str]:
+    """Whole and with plain numbers, by the id of the table on the page."""
+    review = estimate._review
     changes = review.changes.assign(source=np.where(review.changes["found"], "found", "told"))
     position = "time measurement_type element_type element value source evidence alternatives"
     tables = {
-        "violations": _with_names(review.estimate.violations, places),
-        "peaks": review.estimate.peaks,
+        "violations": _with_names(estimate.violations, places),
+        "peaks": estimate.peaks,
         "changes": _with_names(changes[position.split()], places),
         "suspects": _with_names(_suspects_table(review), places),
         "unsupplied": _spells_table(review, review.unsupplied),
@@ -201,7 +202,7 @@ def _spells_table(review: Review, marked: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"bus": buses.index} | columns | {"times": times})
 
 
-def _with_names(table: pd.DataFrame, places: Places) -> pd.DataFrame:
+def _with_names(table: pd.DataFrame, places: PageElements) -> pd.DataFrame:
     names = {kind: each["name"].tolist() for kind, each in places.tables.items()}
     found = map(places.of, table["element_type"], table["element"])
     table = table.copy()

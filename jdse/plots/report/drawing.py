@@ -1,4 +1,4 @@
-"""The grid as points and links."""
+"""The grid as points and links, and where to draw each bus. A point is a complex number, x + iy."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from jdse.estimation.findings import Review
 from jdse.estimation.findings.wording import shortened
-from jdse.plots.report.payload import Places
+from jdse.plots.report.payload import PageElements
 
 _SWITCH_LENGTH = 0.25
 # The middles of parallel links lie this share of their length apart.
@@ -26,7 +26,7 @@ _Points = Complex[np.ndarray, " buses"]
 _PAIRS, _FEWEST_PIVOTS, _SWEEPS = 150_000, 30, 80
 
 
-def grid_drawing(review: Review, elements: Places) -> tuple[dict[str, Any], str]:
+def grid_drawing(review: Review, elements: PageElements) -> tuple[dict[str, Any], str]:
     """What the page's script draws, and a sentence on where the places come from.
 
     A link has two `buses`, a `middle`, and the `kind` and `index` of its element. `openers` are the
@@ -120,7 +120,7 @@ def place_buses(
     # Files often give every bus the same stand-in for coordinates.
     if 2 * known.sum() < len(given) or len(np.unique(given[known])) < 2:
         how = "The network has too few coordinates, so the buses are laid out by their connections."
-        return stress_layout(graph), how
+        return _stress_layout(graph), how
     how = "Buses are drawn at the network's coordinates."
     if len(np.unique(given[known])) < known.sum():
         given, how = given.copy(), f"{how} Those that share a spot stand in a ring around it."
@@ -153,11 +153,13 @@ def _among_neighbours(graph: sparse.csr_array, given: _Points) -> _Points:
     return places
 
 
-def stress_layout(graph: sparse.csr_array) -> _Points:
+def _stress_layout(graph: sparse.csr_array) -> _Points:
     """Places whose distances follow those along the graph, by stress majorisation.
 
-    It minimises Σ w (|zᵢ − zⱼ| − dᵢⱼ)² with w = 1/d², from a start by classical scaling. In a large
-    graph, j runs only over a bus's near neighbours and some pivots, each standing for its region.
+    It minimises Σ w (|zᵢ − zⱼ| − dᵢⱼ)² with w = 1/d², from a start by classical scaling: Gansner,
+    Koren and North, *Graph Drawing* (2004). In a large graph, j runs only over a bus's near
+    neighbours and some pivots, each standing for its region: Ortmann, Klimenta and Brandes, *Graph
+    Drawing and Network Visualization* (2016).
     """
     count = graph.shape[0]
     if count < 3:

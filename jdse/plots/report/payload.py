@@ -1,4 +1,8 @@
-"""What can be chosen on the page: buses, branches, and devices, which are all the rest."""
+"""The numbers that the page's script draws, packed into text.
+
+The page lets the reader choose buses, branches, and devices, which are all the rest. A large job
+does not fit, so of that it keeps the frames and meters that matter.
+"""
 
 import base64
 import gzip
@@ -24,7 +28,7 @@ MOST_ROWS = 500
 _METERS_PER_BLOCK = 200
 
 
-class Places:
+class PageElements:
     """Each kind has a table, and a place is a kind with a row of that table.
 
     Attributes:
@@ -167,7 +171,7 @@ def _kept_meters(review: Review, suspects: np.ndarray, room: int) -> np.ndarray:
     return np.sort(pd.unique(np.r_[suspects, order])[: max(room, len(suspects))])
 
 
-def series(review: Review, kept: Selection, places: Places) -> dict[str, Any]:
+def series(review: Review, kept: Selection, places: PageElements) -> dict[str, Any]:
     """A table of buses or branches has a row per kept frame."""
     frames, (frame, chosen) = kept.frames, _first_view(review)
     meters, clock = review.recording.meters, review.clock
