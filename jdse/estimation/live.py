@@ -6,6 +6,7 @@ warning and finding when that begins, and not again while it lasts.
 """
 
 import io
+import os
 import warnings
 from bisect import bisect_left
 from collections import deque
@@ -73,6 +74,8 @@ class Session:
         self._solved = solved
         for path in self._growing.values():
             check_growing(path)
+        for path in filter(None, (checkpoint, solved, *self._summaries.values())):
+            _remove_drafts(Path(path))
         self.frames, self._written = 0, dict[str, pd.DataFrame]()
         with self._warnings_said():
             is_restart = checkpoint is not None and Path(checkpoint).exists()
@@ -198,6 +201,15 @@ def _kept() -> Iterator[list[Finding]]:
 
 def _finding(message: Warning | str) -> Finding:
     return message.finding if isinstance(message, JdseWarning) else Finding(str(message))
+
+
+def _remove_drafts(path: Path) -> None:
+    """A session that was killed while it replaced this file has left the folder of `staged`."""
+    for folder in Path(os.path.realpath(path)).parent.glob(".jdse-*"):
+        # Another job's draft has another name. One that cannot be removed does no harm.
+        with suppress(OSError):
+            (folder / path.name).unlink()
+            folder.rmdir()
 
 
 def _resumed(checkpoint: str, job: Mapping[str, Any]) -> Stream:

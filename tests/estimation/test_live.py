@@ -13,6 +13,7 @@ from jdse.errors import JdseWarning
 from jdse.estimation.live import Framer
 from jdse.estimation.stream import Stream
 from jdse.estimation.timeline import Timeline
+from jdse.io.output import staged
 from jdse.io.readings import ReadOptions
 from jdse.io.readings.feed import TableFeed
 from tests.estimation.tools import METER, STATE, frame_of, tags_of
@@ -87,7 +88,12 @@ def test_a_wide_feed_warns_once_also_across_a_restart(readings, filtered, jdse_c
     wide[:2].to_csv("feed.csv", sep=";", decimal=",")
     assert jdse_command(*job, "--meters", "meters.csv").err.count("spare") == 1
     wide[2:3].to_csv("feed.csv")
-    done = jdse_command(*job)
+    # The first was left by a kill during a save, and the second is another job's.
+    with staged("saved.npz", "other.npz") as drafts:
+        for draft in drafts:
+            draft.touch()
+        done = jdse_command(*job)
+        assert [draft.parent.exists() for draft in drafts] == [False, True]
     assert (done.status, "spare" in done.err) == (0, False)
     assert pd.read_csv("flows.csv.gz").groupby("time").size().tolist() == [20] * 3
     np.testing.assert_allclose(
