@@ -21,12 +21,6 @@ from jdse.grid.switchgear.equipment import (
 ISOLATED = -1
 """Stands for the role of a bus that the file marks as out of service."""
 
-# For the formats in which a branch may have no impedance. It gets this reactance, so that its flows
-# can still be metered. A star point is eliminated, so no estimator sees how small the second is.
-LEAST_IMPEDANCE_PU, LEAST_TO_STAR_PU = 1e-6, 1e-9
-BASE_MVA = 100.0
-"""Of RAW, CGMES and XIIDM networks."""
-
 
 def case_grid(
     name: str,

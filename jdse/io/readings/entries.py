@@ -48,6 +48,7 @@ class Entries:
         meter: Its row in `meters`.
         names: The table's column of names, if any, as `Table.distinct` gives it.
         skipped: How many entries were left out, by reason.
+        names_are_tags: False for pandapower's `name`, which tells meters apart but is no tag.
     """
 
     meters: pd.DataFrame
@@ -57,6 +58,7 @@ class Entries:
     std: np.ndarray
     names: tuple[np.ndarray, list[Any]] | None = None
     skipped: dict[str, int] = field(default_factory=dict)
+    names_are_tags: bool = False
 
     def only(self, kept: np.ndarray) -> "Entries":
         parts = {name: getattr(self, name)[kept] for name in ("row", "meter", "value", "std")}
@@ -114,9 +116,10 @@ def read_long(
         frames = single_frame(table)
     tag = columns.find(table, "tag")
     names = None if tag is None else table.distinct(tag)
+    are_tags = tag is not None and table.keywords[tag] != "name"
     rows = np.flatnonzero(read).astype(np.int32)
     skipped = skipped_rows(meters, meter, value, bad)
-    entries = Entries(meters, rows, meter[rows], value[rows], std[rows], names, skipped)
+    entries = Entries(meters, rows, meter[rows], value[rows], std[rows], names, skipped, are_tags)
     return frames, entries, np.flatnonzero(is_position)
 
 

@@ -14,12 +14,10 @@ import pandas as pd
 from jdse import limits
 from jdse.errors import listed, warn
 from jdse.grid.recording import ANGLES, METER_COLUMNS, Recording, meter_names
-from jdse.io.readings import columns
 from jdse.io.readings.entries import Entries
 from jdse.io.readings.meters import Phase, series_of
 from jdse.io.readings.times import INSTANTS, NO_FRAME, NUMBERS, TIMES_OF_DAY, Frames
-from jdse.io.tables import Table
-from jdse.io.tables.cells import keyword, text_of
+from jdse.io.tables.cells import text_of
 
 _NEUTRAL = "they are of the neutral, which the balanced model lacks"
 
@@ -41,7 +39,7 @@ _SUPERSEDED = "--every found a reading of the same meter nearer to the frame's t
 _STAGGERED_SHARE = 0.6
 
 
-def lay_out(table: Table, frames: Frames, readings: Entries) -> Recording:
+def lay_out(source: str, frames: Frames, readings: Entries) -> Recording:
     readings = _in_per_unit(readings)
     row, value, std = readings.row, readings.value, readings.std
     series_of_meter = series_of(readings.meters)
@@ -51,18 +49,16 @@ def lay_out(table: Table, frames: Frames, readings: Entries) -> Recording:
     np.maximum.at(widths, series[repeat > 0], repeat[repeat > 0] + 1)
     shape = len(frames.times), int(widths.sum())
     what = f"cells ({shape[0]:,} times by {shape[1]:,} meters)"
-    limits.require_at_most(shape[0] * shape[1], limits.READINGS, what, table.source)
+    limits.require_at_most(shape[0] * shape[1], limits.READINGS, what, source)
 
     column = (np.cumsum(widths) - widths)[series] + repeat
     values, stds = np.full(shape, np.nan), np.full(shape, np.nan)
     values[frame, column], stds[frame, column] = value, std
     meters = _spelling(readings.meters, series_of_meter, widths)
-    if readings.names and keyword(table.header[columns.require(table, "tag")[0]]) != "name":
+    if readings.names_are_tags:
         meters["tag"] = _tags(readings, column, len(meters))
     recording = combine_phases(
-        Recording(
-            table.source, frames.times, frames.seconds, meters, values, stds, readings.skipped
-        )
+        Recording(source, frames.times, frames.seconds, meters, values, stds, readings.skipped)
     )
     key = recording.meters["key"].to_numpy()
     repeat = np.arange(len(key)) - np.searchsorted(key, key)
@@ -106,57 +102,57 @@ def _spelling(meters: pd.DataFrame, series: np.ndarray, widths: np.ndarray) -> p
 
 def number_repeats(
     frame: np.ndarray,
-    channel: np.ndarray,
+    series: np.ndarray,
     value: np.ndarray,
     std: np.ndarray,
     name: np.ndarray | None,
 ) -> np.ndarray:
-    """Which of its channel's meters gave each reading, whatever the order of the readings.
+    """Which of its series' meters gave each reading, whatever the order of the readings.
 
     Meters are known by name, or else by standard deviation, as long as that takes no more of
     them than read at once. Failing both, the first meter gets the lowest value.
     """
-    repeat = np.zeros(len(channel), int)
-    if not len(repeated := _of_shared_channels(frame, channel)):
+    repeat = np.zeros(len(series), int)
+    if not len(repeated := _of_repeated_series(frame, series)):
         return repeat
     repeated = repeated[
-        np.lexsort((value[repeated], std[repeated], frame[repeated], channel[repeated]))
+        np.lexsort((value[repeated], std[repeated], frame[repeated], series[repeated]))
     ]
-    frame, channel = frame[repeated], channel[repeated]
+    frame, series = frame[repeated], series[repeated]
 
-    best = _count_within(channel, frame)
-    needed = _greatest(best, channel)
+    best = _count_within(series, frame)
+    needed = _greatest(best, series)
     for label in [std] if name is None else [std, name]:
-        group = _rank(channel, label[repeated])
+        group = _rank(series, label[repeated])
         order = np.lexsort((frame, group))
         within = np.empty_like(best)
         within[order] = _count_within(group[order], frame[order])
         column = _rank(group, within)
-        labelled = column + _greatest(-column, channel)
-        separates = _greatest(group, channel) > -_greatest(-group, channel)
-        best = np.where(separates & (_greatest(labelled, channel) == needed), labelled, best)
+        labelled = column + _greatest(-column, series)
+        separates = _greatest(group, series) > -_greatest(-group, series)
+        best = np.where(separates & (_greatest(labelled, series) == needed), labelled, best)
     repeat[repeated] = best
     return repeat
 
 
 def without_copies(frames: Frames, readings: Entries) -> Entries:
     """Exports that overlap leave the same readings twice, which must not count as two meters."""
-    frame, channel = frames.of_row[readings.row], readings.series()
-    if not len(repeated := _of_shared_channels(frame, channel)):
+    frame, series = frames.of_row[readings.row], readings.series()
+    if not len(repeated := _of_repeated_series(frame, series)):
         return readings
     value = readings.value * readings.of_meters("gain")
-    keys = frame, channel, value, readings.std, readings.name_codes()
+    keys = frame, series, value, readings.std, readings.name_codes()
     alike = pd.MultiIndex.from_arrays([key[repeated] for key in keys if key is not None])
     is_copy = np.zeros(len(frame), bool)
     is_copy[repeated] = alike.duplicated()
     return readings.skipping(is_copy, COPIES)
 
 
-def _of_shared_channels(frame: np.ndarray, channel: np.ndarray) -> np.ndarray:
-    """The readings of each channel that is ever read twice in a frame."""
-    slots = np.sort(channel.astype(np.int64) << 32 | frame)
+def _of_repeated_series(frame: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The readings of each series that is ever read twice in a frame."""
+    slots = np.sort(series.astype(np.int64) << 32 | frame)
     shared = np.unique(slots[1:][slots[1:] == slots[:-1]] >> 32)
-    return np.flatnonzero(np.isin(channel, shared)) if len(shared) else shared
+    return np.flatnonzero(np.isin(series, shared)) if len(shared) else shared
 
 
 def _count_within(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
@@ -177,11 +173,11 @@ def _starts(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
     return np.append(True, (major[1:] != major[:-1]) | (minor[1:] != minor[:-1]))
 
 
-def _greatest(numbers: np.ndarray, channel: np.ndarray) -> np.ndarray:
-    """The greatest number in each reading's channel."""
-    greatest = np.full(channel.max() + 1, numbers.min())
-    np.maximum.at(greatest, channel, numbers)
-    return greatest[channel]
+def _greatest(numbers: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The greatest number in each reading's series."""
+    greatest = np.full(series.max() + 1, numbers.min())
+    np.maximum.at(greatest, series, numbers)
+    return greatest[series]
 
 
 # Three phases

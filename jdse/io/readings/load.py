@@ -69,7 +69,7 @@ def load_recording(
     readings, frame_ends = without_copies(frames, readings), frames.seconds
     if options.every_seconds:
         frames, readings, frame_ends = gather(frames, readings, options.every_seconds)
-    recording = lay_out(table, frames, readings)
+    recording = lay_out(table.source, frames, readings)
     if not recording.values.size and not allow_empty:
         reasons = "".join(f"; skipped {n:,}: {why}" for why, n in recording.skipped.items())
         raise InputError(f"{table.source}: there is no usable reading{reasons}")

@@ -4,18 +4,24 @@ From its terminal, a winding is an ideal transformer, then the magnetising admit
 then the series impedance. Each step of a tap changer scales all three.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Complex
 
-from jdse.grid.switchgear.equipment import NONE, STRIDES, Branches
-from jdse.io.networks.case import BASE_MVA, LEAST_IMPEDANCE_PU, LEAST_TO_STAR_PU
+from jdse.grid.switchgear.equipment import NONE, STRIDES
 from jdse.io.networks.exchange.buses import ExchangeBuses
 from jdse.io.networks.exchange.library import Network, fetch, labels, solved_or_stated
+from jdse.io.networks.node_breaker import (
+    BASE_MVA,
+    LEAST_IMPEDANCE_PU,
+    LEAST_TO_STAR_PU,
+    BranchList,
+    Part,
+    transformer_sides,
+)
 
-Part = dict[str, Any]
 LIMIT_SIDES = {"": "NONE", "1": "ONE", "2": "TWO", "3": "THREE"}
 
 
@@ -31,57 +37,47 @@ class TapChanger(NamedTuple):
     factors: Complex[np.ndarray, "steps 5"]
 
 
-class ExchangeBranches:
-    """Gathers the branches, with the parts of `Equipment.ends`, `switches` and `taps` they make."""
-
+class ExchangeBranches(BranchList):
     def __init__(self, network: Network, buses: ExchangeBuses) -> None:
+        super().__init__()
         self._buses, self._base_kv = buses, buses.table["base_kv"].to_numpy()
         self._changers = tap_changers(network)
         limits = fetch(network, "loading_limits").reset_index()
         lasting = limits[(limits["acceptable_duration"] == -1) & (limits["value"] < 1e9)]
         self._limits = lasting.groupby(["type", "element_id", "side"])["value"].min().to_dict()
-        self._parts: list[Branches] = []
-        self.ends: list[Part] = []
-        self.switches: list[Part] = []
-        self.taps: list[Part] = []
 
-        self._add_lines(fetch(network, "lines"))
-        self._add_boundary_lines(fetch(network, "boundary_lines"))
-        self._add_transformers(fetch(network, "2_windings_transformers"), "trafo", "12")
-        self._add_transformers(fetch(network, "3_windings_transformers"), "trafo3w", "123")
-        self.branches = Branches.joined(self._parts)
+        self._read_lines(fetch(network, "lines"))
+        self._read_boundary_lines(fetch(network, "boundary_lines"))
+        self._read_transformers(fetch(network, "2_windings_transformers"), "trafo", "12")
+        self._read_transformers(fetch(network, "3_windings_transformers"), "trafo3w", "123")
+        self.branches = self.joined()
 
-    @property
-    def _count(self) -> int:
-        return sum(len(part.points) for part in self._parts)
-
-    def _add_lines(self, lines: pd.DataFrame) -> None:
+    def _read_lines(self, lines: pd.DataFrame) -> None:
         points = np.column_stack([self._buses.at(lines, side) for side in "12"])
         first, second = (lines[f"g{side}"] + 1j * lines[f"b{side}"] for side in "12")
         blocks = two_ports(lines["r"] + 1j * lines["x"], first, second, 1, self._base_kv[points])
-        in_service = self._add_ends(lines, "line", ["1", "2"], points, np.array(["from", "to"]))
-        self._parts.append(Branches.two_ended(points, in_service, blocks))
+        in_service = self._read_ends(lines, "line", ["1", "2"], points, np.array(["from", "to"]))
+        self.add_lines(points, in_service, blocks)
 
-    def _add_boundary_lines(self, lines: pd.DataFrame) -> None:
+    def _read_boundary_lines(self, lines: pd.DataFrame) -> None:
         points = np.column_stack([self._buses.at(lines), self._buses.boundary])
         ohms, siemens = lines["r"] + 1j * lines["x"], lines["g"] + 1j * lines["b"]
         blocks = two_ports(ohms, siemens, 0, 1, self._base_kv[points])
-        in_service = self._add_ends(lines, "line", ["", ""], points, np.array(["from", "to"]))
-        self._parts.append(Branches.two_ended(points, in_service, blocks))
+        in_service = self._read_ends(lines, "line", ["", ""], points, np.array(["from", "to"]))
+        self.add_lines(points, in_service, blocks)
 
-    def _add_transformers(self, table: pd.DataFrame, kind: str, sides: str) -> None:
+    def _read_transformers(self, table: pd.DataFrame, kind: str, sides: str) -> None:
         points = np.column_stack([self._buses.at(table, side) for side in sides])
         rated_kv = table[[f"rated_u{side}" for side in sides]].to_numpy()
-        rank = np.argsort(np.argsort(-rated_kv, kind="stable"))
-        names = np.array(["hv", "lv"] if kind == "trafo" else ["hv", "mv", "lv"])[rank]
-        first, in_service = self._count, self._add_ends(table, kind, list(sides), points, names)
+        names = transformer_sides(rated_kv)
+        first, in_service = self.count, self._read_ends(table, kind, list(sides), points, names)
         # Each winding, by the suffix of its columns, with the rated and base kV at its far end.
         if kind == "trafo":
             legs = [("", rated_kv[:, 1], self._base_kv[points[:, 1]])]
         else:
             star_kv = table["rated_u0"].to_numpy()
             legs = [(side, star_kv, star_kv) for side in sides]
-        blocks, windings, stored = [np.zeros((0, 2, 2), complex)], np.full((len(table), 3), NONE), 0
+        blocks, windings, stored = [], np.full((len(table), 3), NONE), 0
         named, has_tap = pd.DataFrame(labels(table, kind)).to_dict("records"), set()
         for leg, (suffix, far_rated, far_base) in enumerate(legs):
             impedances = table[[f"{part}{suffix}" for part in "rxgb"]].to_numpy()
@@ -101,13 +97,9 @@ class ExchangeBranches:
                         tap |= {"element": f"{tap['element']}{side}/{changer.kind}", "name": ""}
                     has_tap.add(row)
                     self.taps.append(tap | _range(changer))
-        points = np.pad(points, [(0, 0), (0, 3 - len(sides))], constant_values=NONE)
-        nothing, hangs = np.zeros(len(table), complex), np.zeros(len(table), bool)
-        self._parts.append(
-            Branches(points, in_service, np.concatenate(blocks), windings, nothing, hangs)
-        )
+        self.add_transformers(points, in_service, blocks, windings)
 
-    def _add_ends(
+    def _read_ends(
         self,
         table: pd.DataFrame,
         kind: str,
@@ -118,14 +110,13 @@ class ExchangeBranches:
         """Returns which branches are in service. One that is partly connected gets switches."""
         connected = np.column_stack([self._buses.connected(table, side) for side in sides])
         in_service = connected.sum(axis=1) > 0
-        row, terminal = np.divmod(np.arange(points.size), len(sides))
-        place = {"branch": self._count + row, "terminal": terminal}
         rating = [self._rating_ka(table, side, points[:, i]) for i, side in enumerate(sides)]
-        named = labels(table.iloc[row], kind)
-        side = np.broadcast_to(names, points.shape).ravel().astype(object)
-        self.ends.append(named | place | {"side": side, "rating_ka": np.transpose(rating).ravel()})
-        is_open = in_service[row] & ~connected.ravel()
-        switches = place | {"element": named["element"] + "/" + side, "point": points.ravel()}
+        ratings = {"rating_ka": np.transpose(rating).ravel()}
+        ends = self.add_ends(labels(table, kind), points, names, ratings)
+
+        is_open = (in_service[:, None] & ~connected).ravel()
+        switches = {key: ends[key] for key in ("branch", "terminal")}
+        switches |= {"element": ends["element"] + "/" + ends["side"], "point": points.ravel()}
         opened = {key: column[is_open] for key, column in switches.items()}
         self.switches.append(opened | {"element_type": "switch", "closed": False})
         return in_service

@@ -19,11 +19,14 @@ from jdse.grid.switchgear.equipment import (
     Points,
     table_of,
 )
-from jdse.io.networks.case import BASE_MVA
 from jdse.io.networks.exchange.branches import ExchangeBranches
 from jdse.io.networks.exchange.buses import ExchangeBuses
 from jdse.io.networks.exchange.library import Network, fetch, labels, solved_or_stated
-from jdse.io.networks.slacks import energised
+from jdse.io.networks.node_breaker import (
+    BASE_MVA,
+    energised,
+    unmodelled,
+)
 
 # The converters of a DC grid that is given in detail. The ends of a plain HVDC line are injections.
 UNMODELLED = ("VOLTAGE_SOURCE_CONVERTER", "LINE_COMMUTATED_CONVERTER")
@@ -54,7 +57,7 @@ def _grid(name: str, network: Network, nodes: pd.DataFrame | None) -> Grid:
     kinds = network.get_identifiables()["type"]
     for kind in set(UNMODELLED) & set(kinds):
         what = f"{kind.lower().replace('_', ' ')} {listed(kinds.index[kinds == kind])}"
-        raise InputError(f"{name}, {what}: jdse cannot model this; replace it with a load")
+        raise InputError(f"{name}, {unmodelled(what, 'a load')}")
     if "VOLTAGE_LEVEL" not in set(kinds):
         raise InputError(f"{name}: holds no buses; for CGMES, give all its files in one zip")
     # The nodes in a substation's bays do not count, as switches make one bus of many.

@@ -12,16 +12,22 @@ from jaxtyping import Float
 
 from jdse import limits
 from jdse.errors import warn
-from jdse.grid.switchgear.equipment import NONE, STRIDES, Branches
-from jdse.io.networks.case import BASE_MVA, LEAST_IMPEDANCE_PU, LEAST_TO_STAR_PU, refuse
+from jdse.grid.switchgear.equipment import NONE, STRIDES
+from jdse.io.networks.case import refuse
+from jdse.io.networks.node_breaker import (
+    BASE_MVA,
+    LEAST_IMPEDANCE_PU,
+    LEAST_TO_STAR_PU,
+    BranchList,
+    Part,
+    transformer_sides,
+)
 from jdse.io.networks.raw.buses import RawBuses, identifiers
 from jdse.io.networks.raw.records import Case
 
 # Half a unit in the fourth digit, which is the fewest that programs write.
 _ROUNDING = 5e-4
 
-
-Part = dict[str, Any]
 
 _ENDS = ["ibus", "jbus", "kbus"]
 _SHIFTS_PHASE = (3, 5)
@@ -72,31 +78,22 @@ class _Winding(NamedTuple):
     is_off_nominal: bool
 
 
-class RawBranches:
-    """Gathers the branches, with the parts of `Equipment.ends`, `switches` and `taps` they make."""
-
+class RawBranches(BranchList):
     def __init__(self, name: str, case: Case, buses: RawBuses) -> None:
+        super().__init__()
         self._name, self._buses, self._own_base = name, buses, case["caseid"]["sbase"].item()
         points = case["impcor"][case["impcor"][["refact", "imfact"]].any(axis=1)]
         self._corrections = dict(list(points.sort_values("tap").groupby("itable")))
-        self._parts: list[Branches] = []
-        self.ends: list[Part] = []
-        self.switches: list[Part] = []
-        self.taps: list[Part] = []
         self.aliases: dict[tuple[str, str], str] = {}
 
         transformers = case["transformer"]
         self._check(transformers)
-        self._add_lines(case["acline"])
-        self._add_transformers(transformers[transformers["kbus"] == 0], "trafo", 2)
-        self._add_transformers(transformers[transformers["kbus"] != 0], "trafo3w", 3)
-        self._add_switching_devices(case["sysswd"])
-        branches = Branches.joined(self._parts)
+        self._read_lines(case["acline"])
+        self._read_transformers(transformers[transformers["kbus"] == 0], "trafo", 2)
+        self._read_transformers(transformers[transformers["kbus"] != 0], "trafo3w", 3)
+        self._read_switching_devices(case["sysswd"])
+        branches = self.joined()
         self.branches = branches._replace(two_ports=branches.two_ports * self._own_base / BASE_MVA)
-
-    @property
-    def _count(self) -> int:
-        return sum(len(part.points) for part in self._parts)
 
     def _points(self, records: pd.DataFrame, kind: str, count: int) -> np.ndarray:
         ends = _ENDS[:count]
@@ -106,41 +103,40 @@ class RawBranches:
         refuse(self._name, pd.Series(is_loop, records.index), "it joins a bus to itself; remove it")
         return points
 
-    def _add_lines(self, lines: pd.DataFrame) -> None:
+    def _read_lines(self, lines: pd.DataFrame) -> None:
         refuse(self._name, ~lines["stat"].isin([0, 1]), "the status ST must be 0 or 1")
         points, ones = self._points(lines, "B", 2), np.ones(len(lines))
         blocks = _two_ports((lines["rpu"] + 1j * lines["xpu"]).to_numpy(), ones, 1)
         for end, side in enumerate("ij"):
             blocks[:, end, end] += lines[f"g{side}"] + 1j * (lines[f"b{side}"] + lines["bpu"] / 2)
         labels = identifiers(self._name, lines, "L-{ibus}-{jbus}-{ckt}")
-        self._add_ends(labels, "line", points, np.array(["from", "to"]), lines[["rate1"] * 2])
-        self._parts.append(Branches.two_ended(points, lines["stat"].to_numpy() != 0, blocks))
+        self._read_ends(labels, "line", points, np.array(["from", "to"]), lines[["rate1"] * 2])
+        self.add_lines(points, lines["stat"].to_numpy() != 0, blocks)
 
-    def _add_switching_devices(self, devices: pd.DataFrame) -> None:
+    def _read_switching_devices(self, devices: pd.DataFrame) -> None:
         """One with a reactance is a branch too, which has no ends to meter."""
         points, closed = self._points(devices, "B", 2), devices["stat"].to_numpy() != 0
         reactance = devices["xpu"].to_numpy()
         has = np.abs(reactance) >= LEAST_IMPEDANCE_PU
         place = {"element_type": "switch", "point": points[:, 0], "other": points[:, 1]}
-        place["branch"] = np.where(has, self._count + np.cumsum(has) - 1, NONE)
+        place["branch"] = np.where(has, self.count + np.cumsum(has) - 1, NONE)
         labels = identifiers(self._name, devices, "Sw-{ibus}-{jbus}-{ckt}")
         self.switches.append(labels | place | {"closed": closed})
         blocks = _two_ports(1j * reactance[has], np.ones(has.sum()), 1)
-        self._parts.append(Branches.two_ended(points[has], closed[has], blocks))
+        self.add_lines(points[has], closed[has], blocks)
 
-    def _add_transformers(self, table: pd.DataFrame, kind: str, count: int) -> None:
+    def _read_transformers(self, table: pd.DataFrame, kind: str, count: int) -> None:
         points = self._points(table, str(count), count)
         base_kv = np.column_stack([self._buses.of("baskv", table[end]) for end in _ENDS[:count]])
-        rank = np.argsort(np.argsort(-base_kv, kind="stable"))
-        sides = np.array(["hv", "lv"] if count == 2 else ["hv", "mv", "lv"])[rank]
+        sides = transformer_sides(base_kv)
         pattern = "-".join(["T", *(f"{{{end}}}" for end in _ENDS[:count]), "{ckt}"])
         labels = identifiers(self._name, table, pattern)
         ratings = table[
             [f"wdg{number if count == 3 else 1}rate1" for number in range(1, count + 1)]
         ]
-        self._add_ends(labels, kind, points, sides, ratings)
+        self._read_ends(labels, kind, points, sides, ratings)
 
-        blocks, windings, stored = [np.zeros((0, 2, 2), complex)], np.full((len(table), 3), NONE), 0
+        blocks, windings, stored = [], np.full((len(table), 3), NONE), 0
         for row, (place, record) in enumerate(
             zip(table.index, table.to_dict("records"), strict=True)
         ):
@@ -149,21 +145,16 @@ class RawBranches:
                 blocks.append(two_ports)
                 windings[row, leg], stored = stored + winding.ladder.entry, stored + len(two_ports)
             label = {"element_type": kind} | {key: column[row] for key, column in labels.items()}
-            self._add_taps(label, self._count + row, sides[row], [winding for winding, _ in legs])
+            self._read_taps(label, self.count + row, sides[row], [winding for winding, _ in legs])
             if count == 3 and (out := _WINDING_OUT.get(record["stat"])) is not None:
                 self.switches.append({
                     "element_type": "switch", "element": f"{label['element']}/{sides[row, out]}",
-                    "point": [points[row, out]], "closed": False, "branch": self._count + row,
+                    "point": [points[row, out]], "closed": False, "branch": self.count + row,
                     "terminal": out,
                 })  # fmt: skip
-        points = np.pad(points, [(0, 0), (0, 3 - count)], constant_values=NONE)
-        nothing, hangs = np.zeros(len(table), complex), np.zeros(len(table), bool)
-        in_service = table["stat"].to_numpy() != 0
-        self._parts.append(
-            Branches(points, in_service, np.concatenate(blocks), windings, nothing, hangs)
-        )
+        self.add_transformers(points, table["stat"].to_numpy() != 0, blocks, windings)
 
-    def _add_taps(
+    def _read_taps(
         self, label: Part, branch: int, sides: np.ndarray, windings: list[_Winding]
     ) -> None:
         """The transformer's own name is for the first winding that is controlled or off nominal."""
@@ -251,23 +242,16 @@ class RawBranches:
     def _rated_mva(self, record: Part, pair: str) -> float:
         return mva if (mva := record[f"sbase{pair}"]) > 0 else self._own_base
 
-    def _add_ends(
+    def _read_ends(
         self, labels: Part, kind: str, points: np.ndarray, sides: np.ndarray, mva: pd.DataFrame
     ) -> None:
-        row, terminal = np.divmod(np.arange(points.size), points.shape[1])
         rating = mva.where(mva > 0).to_numpy().ravel()
         base_kv = self._buses.table["base_kv"].to_numpy()[points.ravel()]
-        self.ends.append(
-            {key: np.asarray(column, object)[row] for key, column in labels.items()}
-            | {
-                "element_type": kind,
-                "side": np.broadcast_to(sides, points.shape).ravel().astype(object),
-                "branch": self._count + row,
-                "terminal": terminal,
-                "rating_ka": rating / (np.sqrt(3) * base_kv),
-                "rating_mva": np.where(np.isnan(base_kv), rating, np.nan),
-            }
-        )
+        ratings = {
+            "rating_ka": rating / (np.sqrt(3) * base_kv),
+            "rating_mva": np.where(np.isnan(base_kv), rating, np.nan),
+        }
+        self.add_ends(labels | {"element_type": kind}, points, sides, ratings)
 
     def _check(self, table: pd.DataFrame) -> None:
         has_third, counts = table["kbus"] != 0, table.filter(like="ntp")

@@ -19,16 +19,18 @@ from jdse.grid.switchgear.equipment import (
     Points,
     table_of,
 )
-from jdse.io.networks.case import BASE_MVA, refuse
+from jdse.io.networks.case import refuse
+from jdse.io.networks.node_breaker import (
+    BASE_MVA,
+    Part,
+    energised,
+)
 from jdse.io.networks.raw.branches import Ladder, RawBranches
 from jdse.io.networks.raw.buses import GENERATOR, ISOLATED, SWING, RawBuses, identifiers
-from jdse.io.networks.raw.records import Case, read_case, unmodelled
-from jdse.io.networks.slacks import energised
+from jdse.io.networks.raw.records import Case, read_case
 
 _MOST_ROUNDS, _TOLERANCE_PU = 30, 1e-8
 
-
-Part = dict[str, Any]
 
 # What a load injects is `power`, plus `by_voltage` times |V|, plus `by_square` times |V|².
 COLUMNS = APPLIANCES | {"set_point": np.nan, "by_voltage": 0j, "by_square": 0j}
@@ -103,7 +105,6 @@ def _at_own_voltages(equipment: Equipment, slacks: list[int]) -> Equipment:
 
 def read_appliances(name: str, case: Case, buses: RawBuses) -> dict[str, Any]:
     """The `appliances`, `steps` and `step_admittances` of `Equipment`. Shunts come first."""
-    _refuse_unmodelled(name, case)
 
     def part(
         records: pd.DataFrame,
@@ -225,20 +226,3 @@ def _commutated_ends(case: Case, buses: RawBuses) -> pd.DataFrame:
             q = -sent * np.tan(np.arccos(factor))
             rows[f"{place}, converter {end.upper()}"] = line["name"], line[f"ip{end}"], p, q
     return pd.DataFrame(rows.values(), list(rows), ["name", "ibus", "p", "q"])
-
-
-def _refuse_unmodelled(name: str, case: Case) -> None:
-    facts = case["facts"]
-    for records, pattern, stand_in in [
-        (case["ntermdc"].query("mdc != 0"), "multi-terminal DC line '{name}'", "loads"),
-        (
-            facts.query("jbus != 0 and mode != 0"),
-            "series FACTS device '{name}'",
-            "a branch or loads",
-        ),
-        (case["gne"], "GNE device '{name}'", "a load"),
-        (case["indmach"].query("stat != 0"), "induction machine {ibus:.15g}, '{imid}'", "a load"),
-    ]:
-        if len(records):
-            problem = unmodelled(pattern.format(**records.iloc[0]), stand_in)
-            refuse(name, pd.Series(True, records.index), problem)

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from jdse.errors import InputError, warn
+from jdse.io.networks.node_breaker import unmodelled
 from jdse.io.tables.cells import quoted
 
 Record = dict[str, Any]
@@ -93,7 +94,9 @@ def read_case(name: str, text: str) -> Case:
     records = (
         _json_records(name, text) if text.lstrip()[:1] == "{" else _RecordReader(name, text).read()
     )
-    return {section: _table(name, section, records[section]) for section in FIELDS}
+    case = {section: _table(name, section, records[section]) for section in FIELDS}
+    _refuse_unmodelled(name, case)
+    return case
 
 
 def _layouts(version: int) -> dict[str, list[str]]:
@@ -169,6 +172,10 @@ class _RecordReader:
                 break
             for fields in self._section():
                 self._take(section, layout, fields)
+                if (
+                    section == "gne"
+                ):  # Its further lines cannot be told from records. It is refused.
+                    return self._records
             self._check_comment(section)
         while fields := self._peek():
             self._line()
@@ -252,8 +259,6 @@ class _RecordReader:
         for line in layout[1 : len(layout) - has_two_windings]:
             record |= _named(line, self._line())
         self._records[section][place] = record
-        if section == "gne":
-            raise self._error(unmodelled(f"GNE device {quoted(fields[0])}", "a load"))
         if section == "ntermdc":
             counts = _table(self._name, section, {place: record})[["nconv", "ndcbs", "ndcln"]]
             for _ in range(int(counts.to_numpy().sum())):
@@ -289,8 +294,23 @@ class _RecordReader:
                 )
 
 
-def unmodelled(what: str, stand_in: str) -> str:
-    return f"{what}: jdse cannot model this; replace it with {stand_in}"
+def _refuse_unmodelled(name: str, case: Case) -> None:
+    for records, what, stand_in in [
+        (case["ntermdc"].query("mdc != 0"), "multi-terminal DC line", "loads"),
+        (
+            case["facts"].query("jbus != 0 and mode != 0"),
+            "series FACTS device",
+            "a branch or loads",
+        ),
+        (case["gne"], "GNE device", "a load"),
+        (case["indmach"].query("stat != 0"), "induction machine", "a load"),
+    ]:
+        for place, record in records.iterrows():
+            if "name" in record:
+                label = quoted(record["name"])
+            else:
+                label = f"{record['ibus']:.15g}, {quoted(record['imid'])}"
+            raise InputError(f"{name}, {place}: {unmodelled(f'{what} {label}', stand_in)}")
 
 
 def _has_text(line: str, place: int) -> bool:
