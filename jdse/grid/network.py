@@ -70,7 +70,11 @@ class Grid:
 
     @property
     def zero_injection(self) -> Bool[np.ndarray, " nodes"]:
-        """The nodes whose P and Q are known to be 0."""
+        """The nodes whose P and Q are known to be 0.
+
+        Each gives two virtual measurements, which have no error (Abur and Gómez Expósito, Power
+        System State Estimation, 2004).
+        """
         return self.passive & (self.role == Role.LOAD)
 
     @property

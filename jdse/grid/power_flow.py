@@ -1,4 +1,9 @@
-"""Voltages for a network that was saved without them."""
+"""The power flow, which gives voltages to a network that was saved without them.
+
+It solves S = V (Y V)* for the specified injections and set points: P and Q at a PQ node, P and |V|
+at a PV node, and |V| and the angle at a slack. The method is Newton-Raphson (Tinney and Hart,
+1967), started from a DC power flow (Stott, Jardim and Alsaç, 2009).
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -35,17 +40,17 @@ def solved_if_need_be(equipment: Equipment, set_point: Voltages) -> Equipment:
     live = node != DEAD
     if not live.any():
         return equipment
-    grid, stated = switchgear.grid_at(switchgear.saved), _stated(switchgear)
+    grid, specified = switchgear.grid_at(switchgear.saved), _specified_injections(switchgear)
     flat = not (np.abs(own[live]) > 0).all() or np.ptp(np.angle(own[live])) < 1e-12
-    missed = _fixed(grid, grid.voltage * (grid.admittance @ grid.voltage).conj() - stated)
-    fits = np.abs(missed).sum() <= UNSOLVED_SHARE * np.abs(_fixed(grid, stated)).sum()
+    missed = _fixed(grid, grid.voltage * (grid.admittance @ grid.voltage).conj() - specified)
+    fits = np.abs(missed).sum() <= UNSOLVED_SHARE * np.abs(_fixed(grid, specified)).sum()
     kept = _with_voltage(equipment, np.where(live, own, np.nan))
     if not flat and (fits or not equipment.lists_loads):
         return kept
 
     start = _with_voltage(equipment, set_point)
     unloaded = Switchgear(_with_voltage(start, _unloaded_voltage(start)))
-    solution = power_flow(unloaded.grid_at(unloaded.saved), stated)
+    solution = power_flow(unloaded.grid_at(unloaded.saved), specified)
     if solution is None and flat:
         return without_solution(start)
     if solution is None:
@@ -68,11 +73,11 @@ def _with_voltage(equipment: Equipment, voltage: Voltages) -> Equipment:
     return replace(equipment, points=equipment.points._replace(voltage=voltage))
 
 
-def _stated(switchgear: Switchgear) -> np.ndarray:
+def _specified_injections(switchgear: Switchgear) -> np.ndarray:
     topology, appliances = switchgear.saved_topology, switchgear.equipment.appliances
     power = np.zeros(topology.nodes + 1, complex)
-    stated = appliances["power"].to_numpy() * topology.in_service
-    np.add.at(power, topology.node[appliances["point"]], stated)
+    specified = appliances["power"].to_numpy() * topology.in_service
+    np.add.at(power, topology.node[appliances["point"]], specified)
     return power[:DEAD]
 
 

@@ -5,8 +5,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from jdse.grid.channels import OUT_OF_SERVICE, channels
-from jdse.grid.channels.resolution import NOT_MODELLED, PARTIAL, SHARED_CURRENT
+from jdse.grid.channels import NOT_MODELLED, OUT_OF_SERVICE, PARTIAL, SHARED_CURRENT, channels
 from jdse.io.networks import load_grid
 from jdse.io.readings import load_recording
 

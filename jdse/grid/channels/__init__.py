@@ -1,5 +1,12 @@
 """From the user's meters to channels: quantities at ports, which the voltages alone determine."""
 
-from jdse.grid.channels.resolution import OUT_OF_SERVICE, Channels, channels
+from jdse.grid.channels.resolution import (
+    NOT_MODELLED,
+    OUT_OF_SERVICE,
+    PARTIAL,
+    SHARED_CURRENT,
+    Channels,
+    channels,
+)
 
-__all__ = ["OUT_OF_SERVICE", "Channels", "channels"]
+__all__ = ["NOT_MODELLED", "OUT_OF_SERVICE", "PARTIAL", "SHARED_CURRENT", "Channels", "channels"]

@@ -17,8 +17,7 @@ from jdse.grid.network import DEAD
 
 _VERTICES_AT_ONCE = 500_000
 
-
-EARTH = 0
+_EARTH = 0
 
 
 class Balances(NamedTuple):
@@ -42,7 +41,7 @@ class Balances(NamedTuple):
 def own_currents(wiring: Wiring, sites: WiringSites) -> sparse.csr_array:
     """A row per meter, for what it reads beside its edge."""
     has = np.flatnonzero(sites.current != NONE)
-    return selection(has, sites.current[has], (len(sites.node), wiring.currents.shape[0]))
+    return _selection(has, sites.current[has], (len(sites.node), wiring.currents.shape[0]))
 
 
 def power_balances(
@@ -67,11 +66,11 @@ def bridges(wiring: Wiring) -> tuple[np.ndarray, sparse.csr_array]:
     """
     edges = np.flatnonzero(wiring.carries)
     vertices, metered = 1 + len(wiring.bus_node), np.ones(len(edges), bool)
-    inside, crossing = fundamental_cutsets(vertices, wiring.edges[edges], metered)
+    inside, crossing = _fundamental_cutsets(vertices, wiring.edges[edges], metered)
     alone = np.flatnonzero(np.diff(crossing.indptr) == 1)
     edge, sign = edges[crossing[alone].indices], np.zeros(len(wiring.edges), int)
     sign[edge] = crossing[alone].data
-    behind = selection(edge, alone, (len(sign), inside.shape[0])) @ inside[:, 1:]
+    behind = _selection(edge, alone, (len(sign), inside.shape[0])) @ inside[:, 1:]
     behind.resize(len(sign), wiring.currents.shape[0])
     return sign, behind
 
@@ -83,10 +82,10 @@ class _Subgraph:
         self.wiring, self.sites = wiring, wiring.sites.at(place)
         self.buses = np.flatnonzero(np.isin(wiring.bus_node, self.sites.node))
         edges = np.flatnonzero(np.isin(wiring.edge_node, self.sites.node[self.sites.node != DEAD]))
-        self.ends = np.searchsorted(np.r_[EARTH, 1 + self.buses], wiring.edges[edges])
+        self.ends = np.searchsorted(np.r_[_EARTH, 1 + self.buses], wiring.edges[edges])
         self.carries, self.parts = wiring.carries[edges], wiring.parts[edges]
         self.edge = np.searchsorted(edges, self.sites.edge)
-        self.on_edge = selection(np.arange(len(place)), self.edge, (len(place), len(edges)))
+        self.on_edge = _selection(np.arange(len(place)), self.edge, (len(place), len(edges)))
         self.first_at_place = np.searchsorted(place, place)
 
     def balances(self, read: np.ndarray) -> list[Balances]:
@@ -143,14 +142,14 @@ class _Subgraph:
         metered = chosen @ self.on_edge > 0
         # A bus that should be empty is believed to draw what its meter says.
         frame, edge = np.nonzero(exists := metered | self.carries)
-        ends = np.where(self.ends[edge] == EARTH, EARTH, self.ends[edge] + buses * frame[:, None])
-        inside, crossing = fundamental_cutsets(1 + frames * buses, ends, metered[exists])
+        ends = np.where(self.ends[edge] == _EARTH, _EARTH, self.ends[edge] + buses * frame[:, None])
+        inside, crossing = _fundamental_cutsets(1 + frames * buses, ends, metered[exists])
 
         frame, meter = np.nonzero(chosen)
         number = np.cumsum(exists).reshape(exists.shape) - 1
-        terms = crossing @ selection(number[frame, self.edge[meter]], meter, (len(ends), meters))
+        terms = crossing @ _selection(number[frame, self.edge[meter]], meter, (len(ends), meters))
         shape = 1 + frames * buses, self.wiring.currents.shape[0]
-        of_buses = selection(np.arange(1, shape[0]), np.tile(self.buses, frames), shape)
+        of_buses = _selection(np.arange(1, shape[0]), np.tile(self.buses, frames), shape)
         currents = inside @ of_buses + terms @ own_currents(self.wiring, self.sites)
         return (inside.indices[inside.indptr[:-1]] - 1) // buses, terms, currents
 
@@ -158,45 +157,46 @@ class _Subgraph:
 # Cutsets of a graph in which only some edges are metered
 
 
-def fundamental_cutsets(
+def _fundamental_cutsets(
     vertices: int, ends: Int[np.ndarray, "edges 2"], metered: Bool[np.ndarray, " edges"]
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """For each cutset, the vertices inside it, and 1 for each edge that enters or -1 that leaves.
 
-    `EARTH` is never inside. The spanning tree prefers earlier edges, and an edge of the tree is in
+    `_EARTH` is never inside. The spanning tree prefers earlier edges, and an edge of the tree is in
     one cutset only.
     """
     merged = _graph(vertices, ends[~metered, 0], ends[~metered, 1], np.ones(np.sum(~metered)))
     groups, group = csgraph.connected_components(merged, directed=False)
     parent = _spanning_tree(groups, group[ends[metered]].astype(np.int64))
 
-    member = np.flatnonzero(group != EARTH)
+    member = np.flatnonzero(group != _EARTH)
     above, rows, columns = group[member], [], []
     while True:
         rows.append(above - 1)
         columns.append(member)
-        member, above = member[parent[above] != EARTH], parent[above][parent[above] != EARTH]
+        member, above = member[parent[above] != _EARTH], parent[above][parent[above] != _EARTH]
         if not len(member):
             break
-    inside = selection(np.concatenate(rows), np.concatenate(columns), (groups - 1, vertices))
+    inside = _selection(np.concatenate(rows), np.concatenate(columns), (groups - 1, vertices))
     edges, shape = np.flatnonzero(metered), (vertices, len(ends))
-    incidence = selection(ends[edges, 1], edges, shape) - selection(ends[edges, 0], edges, shape)
+    incidence = _selection(ends[edges, 1], edges, shape) - _selection(ends[edges, 0], edges, shape)
     crossing = inside @ incidence
     crossing.eliminate_zeros()
     return inside, crossing
 
 
-def selection(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+def _selection(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    """A matrix that counts how often each (row, column) is given."""
     return sparse.csr_array((np.ones(len(rows), np.int64), (rows, columns)), shape)
 
 
 def _spanning_tree(vertices: int, ends: np.ndarray) -> np.ndarray:
     """Each vertex's parent. A part that no edge joins to the earth hangs by its first vertex."""
-    low = np.r_[ends.min(axis=1), np.full(vertices, EARTH)]
+    low = np.r_[ends.min(axis=1), np.full(vertices, _EARTH)]
     high = np.r_[ends.max(axis=1), np.arange(vertices)]
     first = np.unique(low * vertices + high, return_index=True)[1]
     tree = csgraph.minimum_spanning_tree(_graph(vertices, low[first], high[first], first + 1.0))
-    return csgraph.breadth_first_order(tree, EARTH, directed=False)[1]
+    return csgraph.breadth_first_order(tree, _EARTH, directed=False)[1]
 
 
 def _graph(

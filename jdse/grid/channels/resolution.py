@@ -101,89 +101,6 @@ class Channels(NamedTuple):
         )
 
 
-class _Block(NamedTuple):
-    """Some channels, each with its port and a meter that gives its quantity and its order."""
-
-    leader: np.ndarray
-    port: np.ndarray
-    values: np.ndarray
-    variance: np.ndarray
-
-
-def channels(grid: Grid, recording: Recording, *, dense: bool = False) -> Channels:
-    """Resolve every meter at the grid's positions. No frame depends on another.
-
-    With `dense`, only what the dense filters model is kept: the grid's own ports, and no `ia`.
-    """
-    wiring = wiring_of(grid)
-    place, ports = wiring.places_of(recording.meters), Ports(grid, wiring)
-    sites, quantity = wiring.sites.at(place), recording.meters["measurement_type"].to_numpy("U2")
-    is_voltage, is_power = np.isin(quantity, ("v", "va")), np.isin(quantity, ("p", "q"))
-    # An open end is given a node for its zeros, but does not have that node's voltage.
-    is_open = (sites.port != NONE) & ports.is_open(sites.port)
-    off = (sites.node == DEAD) | (is_open & is_voltage)
-    needs_port = (sites.current != NONE) | (wiring.edges[sites.edge, 0] > 0) & (sites.edge != NONE)
-    refused = ~off & dense & ((quantity == "ia") | (needs_port & ~is_voltage))
-
-    port, sign = np.where(is_voltage & ~off, sites.node, NONE), np.ones(len(place), int)
-    on_busbar, usable = np.isin(place, wiring.busbars), ~off & ~refused
-    views = [(wiring, usable & ~on_busbar), (wiring.at_busbars, usable & on_busbar)]
-    for name, (view, seen) in product(("p", "q", "i", "ia"), views):
-        if len(some := np.flatnonzero((quantity == name) & seen)):
-            port[some], sign[some] = lone_ports(view, ports, sites.at(some), name[0] == "i")
-    off |= (quantity == "ia") & (port != NONE) & ports.is_open(port)
-    lone = np.flatnonzero((port != NONE) & ~off)
-    blocks = [_lone(grid, recording, lone, quantity[lone], port[lone], sign[lone])]
-
-    read = ~np.isnan(recording.values)
-    of_reading = np.full(len(place), NONE, np.int32)
-    of_reading[lone] = np.arange(len(lone))
-    of_reading, signs = np.where(read, of_reading, NONE), np.ones(read.shape, np.int8)
-    for name, (view, seen) in product(("p", "q"), views):
-        if len(some := np.flatnonzero((quantity == name) & (port == NONE) & seen)):
-            some = some[np.argsort(place[some], kind="stable")]
-            found = power_balances(view, place[some], read[:, some])
-            block, channel = _summed(recording, some, sites, ports, found)
-            terms = found.terms.tocoo()
-            # Of a reading that is in several sums, the first is written last.
-            row, meter, term = terms.row[::-1], some[terms.col[::-1]], terms.data[::-1]
-            of_reading[found.frame[row], meter] = sum(len(b.port) for b in blocks) + channel[row]
-            signs[found.frame[row], meter] = term
-            blocks.append(block)
-
-    left = np.sum(read & (of_reading == NONE), axis=0)
-    rest = ~off & ~refused
-    reasons = {
-        OUT_OF_SERVICE: off,
-        NOT_MODELLED: refused,
-        PARTIAL: rest & is_power,
-        SHARED_CURRENT: rest & ~is_power,
-    }
-    unused = {why: count for why, which in reasons.items() if (count := int(left[which].sum()))}
-    return _in_order(blocks, quantity, ports, lone, of_reading, signs, unused)
-
-
-def _lone(
-    grid: Grid,
-    recording: Recording,
-    meters: np.ndarray,
-    quantity: np.ndarray,
-    port: np.ndarray,
-    sign: np.ndarray,
-) -> _Block:
-    """Voltage angles are moved by whole turns to lie near the solved case."""
-    values, is_angle = recording.values[:, meters], quantity == "va"
-    solved = np.angle(grid.voltage[port[is_angle]])
-    values[:, is_angle] -= whole_turns(values[:, is_angle] - solved)
-    current = np.flatnonzero(quantity == "ia")
-    directions = [
-        direction(kind) for kind in recording.meters["element_type"].iloc[meters[current]]
-    ]
-    values[:, current] += np.pi * (sign[current] != directions)
-    variance = np.where(np.isnan(values), 1, recording.std[:, meters] ** 2)
-    return _Block(meters, port, values, variance)
-
-
 class Ports:
     """The grid's own ports, and then those that are asked for.
 
@@ -219,6 +136,119 @@ class Ports:
     def is_open(self, port: np.ndarray) -> Bool[np.ndarray, " meters"]:
         """Whether no current can pass."""
         return np.diff(self.admittance.indptr)[port] == 0
+
+
+class _Block(NamedTuple):
+    """Some channels, each with its port and a meter that gives its quantity and its order."""
+
+    leader: np.ndarray
+    port: np.ndarray
+    values: np.ndarray
+    variance: np.ndarray
+
+
+def channels(grid: Grid, recording: Recording, *, dense: bool = False) -> Channels:
+    """Resolve every meter at the grid's positions. No frame depends on another.
+
+    With `dense`, only what the dense filters model is kept: the grid's own ports, and no `ia`.
+    """
+    wiring = wiring_of(grid)
+    place, ports = wiring.places_of(recording.meters), Ports(grid, wiring)
+    sites, quantity = wiring.sites.at(place), recording.meters["measurement_type"].to_numpy("U2")
+    is_voltage, is_power = np.isin(quantity, ("v", "va")), np.isin(quantity, ("p", "q"))
+    # An open end is given a node for its zeros, but does not have that node's voltage.
+    is_open = (sites.port != NONE) & ports.is_open(sites.port)
+    off = (sites.node == DEAD) | (is_open & is_voltage)
+    needs_port = (sites.current != NONE) | (wiring.edges[sites.edge, 0] > 0) & (sites.edge != NONE)
+    refused = ~off & dense & ((quantity == "ia") | (needs_port & ~is_voltage))
+
+    port, sign = np.where(is_voltage & ~off, sites.node, NONE), np.ones(len(place), int)
+    on_busbar, usable = np.isin(place, wiring.busbars), ~off & ~refused
+    views = [(wiring, usable & ~on_busbar), (wiring.at_busbars, usable & on_busbar)]
+    for name, (view, seen) in product(("p", "q", "i", "ia"), views):
+        if len(some := np.flatnonzero((quantity == name) & seen)):
+            port[some], sign[some] = _lone_ports(view, ports, sites.at(some), name[0] == "i")
+    off |= (quantity == "ia") & (port != NONE) & ports.is_open(port)
+    lone = np.flatnonzero((port != NONE) & ~off)
+    blocks = [_lone(grid, recording, lone, quantity[lone], port[lone], sign[lone])]
+
+    read = ~np.isnan(recording.values)
+    of_reading = np.full(len(place), NONE, np.int32)
+    of_reading[lone] = np.arange(len(lone))
+    of_reading, signs = np.where(read, of_reading, NONE), np.ones(read.shape, np.int8)
+    for name, (view, seen) in product(("p", "q"), views):
+        if len(some := np.flatnonzero((quantity == name) & (port == NONE) & seen)):
+            some = some[np.argsort(place[some], kind="stable")]
+            found = power_balances(view, place[some], read[:, some])
+            block, channel = _summed(recording, some, sites, ports, found)
+            terms = found.terms.tocoo()
+            # Of a reading that is in several sums, the first is written last.
+            row, meter, term = terms.row[::-1], some[terms.col[::-1]], terms.data[::-1]
+            of_reading[found.frame[row], meter] = sum(len(b.port) for b in blocks) + channel[row]
+            signs[found.frame[row], meter] = term
+            blocks.append(block)
+
+    left = np.sum(read & (of_reading == NONE), axis=0)
+    rest = ~off & ~refused
+    reasons = {
+        OUT_OF_SERVICE: off,
+        NOT_MODELLED: refused,
+        PARTIAL: rest & is_power,
+        SHARED_CURRENT: rest & ~is_power,
+    }
+    unused = {why: count for why, which in reasons.items() if (count := int(left[which].sum()))}
+    return _in_order(blocks, quantity, ports, lone, of_reading, signs, unused)
+
+
+def _lone_ports(
+    wiring: Wiring, ports: Ports, sites: WiringSites, is_current: bool
+) -> tuple[Int[np.ndarray, " meters"], Int[np.ndarray, " meters"]]:
+    """For meters of one quantity, the port that each reads by itself, or `NONE`, and its sign."""
+    port, sign = sites.port.copy(), np.ones(len(sites.port), int)
+    on_edge = sites.edge != NONE
+    beside = np.flatnonzero(~on_edge & (sites.current != NONE))
+    port[beside] = ports.of(sites.node[beside], own_currents(wiring, sites.at(beside)))
+
+    # Most nodes have one edge from the earth, which then carries all of the node's power.
+    from_earth, counted = wiring.edges[:, 0] == 0, wiring.carries.copy()
+    metered = np.zeros_like(counted)
+    metered[sites.edge[on_edge]] = not is_current
+    counted = counted & from_earth | metered
+    others = np.bincount(wiring.edge_node[counted], minlength=len(wiring.node_fingerprints))
+    others = others[sites.node] - counted[sites.edge]
+    whole = on_edge & sites.is_whole
+    only = whole & from_earth[sites.edge] & (others == 0) & (sites.current == NONE)
+    port[only] = sites.node[only]
+
+    # Currents are not summed, so they are of use only where they have no other way to go.
+    if is_current and len(rest := np.flatnonzero(whole & ~only)):
+        signs, behind = bridges(wiring)
+        rest = rest[signs[sites.edge[rest]] != 0]
+        sign[rest] = signs[sites.edge[rest]]
+        own = own_currents(wiring, sites.at(rest)) * sign[rest, None]
+        port[rest] = ports.of(sites.node[rest], sparse.csr_array(behind[sites.edge[rest]] + own))
+    return port, sign
+
+
+def _lone(
+    grid: Grid,
+    recording: Recording,
+    meters: np.ndarray,
+    quantity: np.ndarray,
+    port: np.ndarray,
+    sign: np.ndarray,
+) -> _Block:
+    """Voltage angles are moved by whole turns to lie near the solved case."""
+    values, is_angle = recording.values[:, meters], quantity == "va"
+    solved = np.angle(grid.voltage[port[is_angle]])
+    values[:, is_angle] -= whole_turns(values[:, is_angle] - solved)
+    current = np.flatnonzero(quantity == "ia")
+    directions = [
+        direction(kind) for kind in recording.meters["element_type"].iloc[meters[current]]
+    ]
+    values[:, current] += np.pi * (sign[current] != directions)
+    variance = np.where(np.isnan(values), 1, recording.std[:, meters] ** 2)
+    return _Block(meters, port, values, variance)
 
 
 def _summed(
@@ -276,36 +306,3 @@ def _in_order(
         sign,
         unused,
     )
-
-
-# The port at which a meter, or a sum of meters, reads
-
-
-def lone_ports(
-    wiring: Wiring, ports: Ports, sites: WiringSites, is_current: bool
-) -> tuple[Int[np.ndarray, " meters"], Int[np.ndarray, " meters"]]:
-    """For meters of one quantity, the port that each reads by itself, or `NONE`, and its sign."""
-    port, sign = sites.port.copy(), np.ones(len(sites.port), int)
-    on_edge = sites.edge != NONE
-    beside = np.flatnonzero(~on_edge & (sites.current != NONE))
-    port[beside] = ports.of(sites.node[beside], own_currents(wiring, sites.at(beside)))
-
-    # Most nodes have one edge from the earth, which then carries all of the node's power.
-    from_earth, counted = wiring.edges[:, 0] == 0, wiring.carries.copy()
-    metered = np.zeros_like(counted)
-    metered[sites.edge[on_edge]] = not is_current
-    counted = counted & from_earth | metered
-    others = np.bincount(wiring.edge_node[counted], minlength=len(wiring.node_fingerprints))
-    others = others[sites.node] - counted[sites.edge]
-    whole = on_edge & sites.is_whole
-    only = whole & from_earth[sites.edge] & (others == 0) & (sites.current == NONE)
-    port[only] = sites.node[only]
-
-    # Currents are not summed, so they are of use only where they have no other way to go.
-    if is_current and len(rest := np.flatnonzero(whole & ~only)):
-        signs, behind = bridges(wiring)
-        rest = rest[signs[sites.edge[rest]] != 0]
-        sign[rest] = signs[sites.edge[rest]]
-        own = own_currents(wiring, sites.at(rest)) * sign[rest, None]
-        port[rest] = ports.of(sites.node[rest], sparse.csr_array(behind[sites.edge[rest]] + own))
-    return port, sign

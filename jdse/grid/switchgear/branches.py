@@ -93,7 +93,11 @@ def settings_at(
 
 
 def connect(equipment: Equipment, which: np.ndarray, settings: Settings) -> Connections:
-    """The branches `which`, each at its row of `settings`."""
+    """The branches `which`, each at its row of `settings`.
+
+    A three-winding transformer is a star of three two-ports (Grainger and Stevenson, Power System
+    Analysis, 1994). No current enters at the star point or at an open end, so both are eliminated.
+    """
     branches = equipment.branches
     points, windings = branches.points[which], branches.windings[which] + settings.entries
     exists, has_star = points != NONE, points[:, 2] != NONE
@@ -138,7 +142,7 @@ def connect_moved(
 
 
 def _tapped(two_port: np.ndarray, log_turns: Complex[np.ndarray, "k 2"]) -> np.ndarray:
-    """Two-ports behind an ideal transformer at each end."""
+    """Two-ports behind an ideal transformer at each end: Yᵢⱼ becomes Yᵢⱼ / (tᵢ* tⱼ)."""
     moved = log_turns.any(axis=1)
     inverse = np.exp(-log_turns[moved])
     two_port[moved] *= inverse.conj()[:, :, None] * inverse[:, None, :]
@@ -146,7 +150,10 @@ def _tapped(two_port: np.ndarray, log_turns: Complex[np.ndarray, "k 2"]) -> np.n
 
 
 def _kron_reduce(full: Complex[np.ndarray, "k 4 4"], floating: Bool[np.ndarray, "k 4"]) -> None:
-    """Eliminates, in place, the points at which no current enters."""
+    """Eliminates, in place, each point k at which no current enters.
+
+    Yᵢⱼ becomes Yᵢⱼ - Yᵢₖ Yₖⱼ / Yₖₖ (Kron, Tensor Analysis of Networks, 1939).
+    """
     for point in np.flatnonzero(floating.any(axis=0)):
         chosen = np.flatnonzero(floating[:, point] & (full[:, point, point] != 0))
         part = full[chosen]

@@ -16,11 +16,10 @@ from jaxtyping import Bool, Complex, Float, Int
 DEAD = -1
 """The node of a bus or branch end that is out of service, or cut off from every slack."""
 
-
 NONE = -1
 """Stands for an index where there is nothing to refer to."""
 
-LABEL = {"element_type": "", "element": 0, "name": ""}
+_LABEL = {"element_type": "", "element": 0, "name": ""}
 # The columns of each table, with the value that a reader need not give.
 BUSES = {
     "name": "", "base_kv": np.nan, "min_vm_pu": np.nan, "max_vm_pu": np.nan, "x": np.nan,
@@ -30,26 +29,25 @@ ENDS = {
     "element_type": "", "element": 0, "side": "", "name": "", "branch": 0, "terminal": 0,
     "rating_ka": np.nan, "rating_mva": np.nan,
 }  # fmt: skip
-APPLIANCES = LABEL | {
+APPLIANCES = _LABEL | {
     "point": 0, "in_service": True, "sign": 1, "has_power": True, "role": 0, "power": 0j,
     "admittance": 0j,
 }  # fmt: skip
-SWITCHES = LABEL | {"point": 0, "closed": True, "other": NONE, "branch": NONE, "terminal": NONE}
-RANGE = {"saved": 0.0, "lowest": np.nan, "highest": np.nan}
+SWITCHES = _LABEL | {"point": 0, "closed": True, "other": NONE, "branch": NONE, "terminal": NONE}
+_RANGE = {"saved": 0.0, "lowest": np.nan, "highest": np.nan}
 STRIDES = ["stride_0", "stride_1", "stride_2"]
-TAPS = LABEL | RANGE | dict.fromkeys(STRIDES, 0) | {
+TAPS = _LABEL | _RANGE | dict.fromkeys(STRIDES, 0) | {
     "branch": 0, "winding": 0, "end": 0, "neutral": 0.0, "step": 0j, "angle": 0.0, "chord": 0.0,
     "exponent": 1,
 }  # fmt: skip
-STEPS = RANGE | {"appliance": 0, "per_step": 0j, "entry": NONE}
-
+STEPS = _RANGE | {"appliance": 0, "per_step": 0j, "entry": NONE}
 
 SWITCHED_APPLIANCES = ("shunt", "load", "sgen", "gen")
 WHOLE = 3
 """In place of a terminal, for a position that takes a whole branch out of service."""
 
-LABELS = {"measurement_type": "status"} | LABEL | RANGE | {"branch_type": "", "note": ""}
-TARGETS = dict.fromkeys(("at_branch", "terminal", "switch", "appliance", "tap", "step"), NONE)
+_LABELS = {"measurement_type": "status"} | _LABEL | _RANGE | {"branch_type": "", "note": ""}
+_TARGETS = dict.fromkeys(("at_branch", "terminal", "switch", "appliance", "tap", "step"), NONE)
 
 
 class Role(IntEnum):
@@ -183,32 +181,32 @@ def list_positions(equipment: Equipment) -> tuple[pd.DataFrame, Targets]:
     switched = appliances[appliances["element_type"].isin(SWITCHED_APPLIANCES)]
     status = {"lowest": 0.0, "highest": 1.0}
     table = table_of(
-        LABELS | TARGETS,
-        _columns(switches, *LABEL) | status | {
+        _LABELS | _TARGETS,
+        _columns(switches, *_LABEL) | status | {
             "saved": switches["closed"].to_numpy(),
             "at_branch": switches["branch"].to_numpy(),
             "terminal": np.where(switches["other"] == NONE, switches["terminal"], WHOLE),
             "switch": switches.index,
         },
-        _columns(branches, *LABEL) | status | {
+        _columns(branches, *_LABEL) | status | {
             "saved": equipment.branches.in_service[branches["branch"]],
             "at_branch": branches["branch"].to_numpy(),
             "terminal": WHOLE,
         },
-        _columns(switched, *LABEL) | status | {
+        _columns(switched, *_LABEL) | status | {
             "saved": switched["in_service"].to_numpy(), "appliance": switched.index,
         },
-        _columns(taps, *LABEL, *RANGE) | {
+        _columns(taps, *_LABEL, *_RANGE) | {
             "measurement_type": "tap", "at_branch": taps["branch"].to_numpy(), "tap": taps.index,
         },
-        _columns(appliances.loc[steps["appliance"]], *LABEL) | _columns(steps, *RANGE) | {
+        _columns(appliances.loc[steps["appliance"]], *_LABEL) | _columns(steps, *_RANGE) | {
             "measurement_type": "step",
             "appliance": steps["appliance"].to_numpy(),
             "step": steps.index,
         },
     )  # fmt: skip
-    targets = Targets(*(table[column].to_numpy() for column in TARGETS))
-    table = table[list(LABELS)].copy()
+    targets = Targets(*(table[column].to_numpy() for column in _TARGETS))
+    table = table[list(_LABELS)].copy()
 
     carrier = pd.Index(branches["branch"]).get_indexer(targets.branch)
     carrier[targets.switch == NONE] = NONE

@@ -1,4 +1,8 @@
-"""Every single step from some positions, and what each does to the admittances."""
+"""Every single step from some positions, and what each does to the admittances.
+
+These are the candidates for a topology error or a wrong tap. A step that keeps the nodes adds a few
+terms to Y. One that opens a bridge of the network's graph, or joins two parts, changes the nodes.
+"""
 
 from typing import NamedTuple
 

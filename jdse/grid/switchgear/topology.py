@@ -23,8 +23,8 @@ from jdse.grid.switchgear.equipment import (
     statuses,
 )
 
-PAIRS = np.array([[0, 1], [0, 2], [1, 2]])
-PLAUSIBLE_PU = (0.8, 1.2)
+_PAIRS = np.array([[0, 1], [0, 2], [1, 2]])
+_PLAUSIBLE_PU = (0.8, 1.2)
 
 
 class Topology(NamedTuple):
@@ -60,7 +60,10 @@ def process(
     saved: np.ndarray,
     references: Int[np.ndarray, " references"],
 ) -> Topology:
-    """Each of the `references` becomes the slack of its island, if that has no other."""
+    """The nodes are the connected components of the closed couplers, in islands that have a slack.
+
+    Each of the `references` becomes the slack of its island, if that has no other.
+    """
     points, switches, appliances = equipment.points, equipment.switches, equipment.appliances
     settings = settings_at(equipment, targets, positions, saved)
     branches = connect(equipment, np.arange(len(settings.breaks)), settings)
@@ -79,8 +82,8 @@ def process(
     sides = np.column_stack([switches["point"].to_numpy(), switches["other"].to_numpy()])
     couplers = (sides[:, 1] != NONE) & (switches["branch"].to_numpy() == NONE)
     couplers &= points.in_service[sides].all(axis=1)
-    links = np.concatenate([sides, equipment.branches.points[:, PAIRS].reshape(-1, 2)])
-    joined = np.concatenate([couplers & closed, branches.closed[:, PAIRS].all(axis=2).ravel()])
+    links = np.concatenate([sides, equipment.branches.points[:, _PAIRS].reshape(-1, 2)])
+    joined = np.concatenate([couplers & closed, branches.closed[:, _PAIRS].all(axis=2).ravel()])
     supplied = graphs.reached(links[joined], role == Role.SLACK)
     if len(cut_off := references[~supplied[references]]):
         island = graphs.components(len(role), links[joined])
@@ -106,13 +109,13 @@ def point_voltages(
     if not np.isnan(voltage[supplied]).any():
         return voltage
     no_load = topology.branches.no_load
-    gain = (no_load[:, PAIRS[:, 1]] / no_load[:, PAIRS[:, 0]]).ravel()
+    gain = (no_load[:, _PAIRS[:, 1]] / no_load[:, _PAIRS[:, 0]]).ravel()
     gain = np.concatenate([np.ones(len(topology.closed)), gain])[topology.joined]
     links = topology.links[topology.joined]
     filled = graphs.propagate(voltage, links, gain)
     if np.isnan(filled[supplied]).any():  # An island whose slack was saved out of service.
         filled = graphs.propagate(np.where(slack & np.isnan(filled), 1, filled), links, gain)
-    plausible = np.clip(np.abs(filled), *PLAUSIBLE_PU) * np.exp(1j * np.angle(filled))
+    plausible = np.clip(np.abs(filled), *_PLAUSIBLE_PU) * np.exp(1j * np.angle(filled))
     return np.where(np.isnan(voltage), plausible, voltage)
 
 

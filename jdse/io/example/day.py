@@ -12,28 +12,34 @@ import numpy as np
 import pandas as pd
 
 from jdse.errors import InputError
-from jdse.io.example import metering, operation
 from jdse.io.example.metering import (
-    SPIKE_SIGMAS,
+    OUTLIER_SIGMAS,
     MeterFault,
+    as_sent,
+    forecast_deviations,
     fully_metered,
     long_tables,
+    meter_buses,
+    meter_errors,
+    metered_buses,
     plant,
     standard_deviations,
 )
 from jdse.io.example.operation import (
     Change,
+    as_built,
     frame_times,
     load_factors,
     planned,
     positions_table,
     power_flows,
+    set_point_moves,
+    wander,
 )
 from jdse.io.networks.pandapower.library import Net
 
-# A forecast that is too high now is still so some hours later.
+# A pseudo-measurement that is too high now is still so some hours later.
 _FORECAST_FRAMES = 48
-
 
 BIAS_SIGMAS = 15
 
@@ -75,13 +81,13 @@ def make_day(
 
     Args:
         noise: The errors' true standard deviation, as a multiple of the stated one.
-        lasting: The share of each meter's variance that is a fixed offset and gain.
-        spikes: The share of readings that are off by 8 to 40 σ.
+        lasting: The share of each meter's variance that is systematic: a fixed offset and gain.
+        spikes: The share of readings that are outliers, off by 8 to 40 σ.
         missing: The share of readings that are left out.
         metered: The share of buses with meters, which are those of `make_recording`. Infeeds and
             the busbars behind their transformers always have them.
-        forecasts: The other buses have forecasts of P and Q, with a lasting error of 30 %.
-        angles: Every fourth bus has a phasor unit, if it has meters.
+        forecasts: The other buses have pseudo-measurements of P and Q, whose error of 30 % drifts.
+        angles: Every fourth bus has a PMU, if it has meters.
         loading: Multiplies every load, and generators follow.
         scatter: Each load is also out by a factor of its own, whose logarithm has this σ.
         set_points: By how much the voltage set points wander, as a σ in p.u.
@@ -101,42 +107,42 @@ def make_day(
     streams = np.random.default_rng(seed).spawn(7)
     load_rng, level_rng, line_rng, switch_rng, place_rng, error_rng, fault_rng = streams
 
-    times = operation.frame_times(frames)
-    factors = loading * operation.load_factors(net, times, False, load_rng)
+    times = frame_times(frames)
+    factors = loading * load_factors(net, times, False, load_rng)
     factors *= np.exp(scatter * load_rng.standard_normal(len(net.load)))
-    moves = operation.set_point_moves(net, frames, set_points, level_rng)
+    moves = set_point_moves(net, frames, set_points, level_rng)
     changes = planned(net, switching, frames, switch_rng)
-    built = operation.as_built(net, impedance_error, line_rng)
-    exact, truth = operation.power_flows(built, times, factors, moves, changes)
+    built = as_built(net, impedance_error, line_rng)
+    exact, truth = power_flows(built, times, factors, moves, changes)
 
-    exact = exact.loc[:, metering.fully_metered(exact)]
+    exact = exact.loc[:, fully_metered(exact)]
     meters = exact.columns.to_frame(index=False)
     quantity = meters["measurement_type"].to_numpy()
-    places = metering.metered_buses(net, metered, place_rng)
-    buses = metering.meter_buses(net, meters)
+    places = metered_buses(net, metered, place_rng)
+    buses = meter_buses(net, meters)
     is_meter = np.isin(buses, places) & (angles | (quantity != "va"))
     is_power = np.isin(quantity, ["p", "q"]) & (meters["element_type"] == "bus").to_numpy()
     is_forecast = forecasts & ~is_meter & is_power & (exact.abs().max().to_numpy() > 1e-9)
 
-    std = metering.standard_deviations(exact)
-    std[is_forecast] = metering.forecast_deviations(exact.loc[:, is_forecast])
-    sigmas = metering.meter_errors(exact.to_numpy(), lasting, error_rng)
-    gross = error_rng.uniform(*metering.SPIKE_SIGMAS, exact.shape)
+    std = standard_deviations(exact)
+    std[is_forecast] = forecast_deviations(exact.loc[:, is_forecast])
+    sigmas = meter_errors(exact.to_numpy(), lasting, error_rng)
+    gross = error_rng.uniform(*OUTLIER_SIGMAS, exact.shape)
     gross *= error_rng.choice([-1, 1], exact.shape) * (error_rng.random(exact.shape) < spikes)
     present = is_forecast | (is_meter & (error_rng.random(exact.shape) >= missing))
     shape = frames, int(is_forecast.sum())
-    sigmas[:, is_forecast] = operation.wander(shape, _FORECAST_FRAMES, error_rng)
+    sigmas[:, is_forecast] = wander(shape, _FORECAST_FRAMES, error_rng)
     gross[:, is_forecast] = 0
 
     values = exact + std * (noise * sigmas + gross)
-    values = metering.as_sent(values, digits, deadband * std * is_meter)
+    values = as_sent(values, digits, deadband * std * is_meter)
     metered_part = values.loc[:, is_meter], exact.loc[:, is_meter], std[is_meter], buses[is_meter]
     faulty_values, spoilt, faulty = plant(faults, *metered_part, fault_rng)
     read, is_bad = values.to_numpy(copy=True), gross != 0
     read[:, is_meter] = faulty_values
     is_bad[:, is_meter] |= spoilt
     values = pd.DataFrame(read, exact.index, exact.columns)
-    readings, bad = metering.long_tables(values, std, present, is_bad)
+    readings, bad = long_tables(values, std, present, is_bad)
     return Day(readings, truth, bad, faulty, positions_table(changes, exact.index))
 
 
@@ -164,7 +170,7 @@ def make_recording(
 
     Args:
         noise: Adds Gaussian noise of each reading's `std_dev`.
-        spikes: The share of readings that are off by 8 to 40 σ.
+        spikes: The share of readings that are outliers, off by 8 to 40 σ.
         missing: The share of readings that are left out.
         bias: One flow meter reads 15 σ too high from half-time on.
         load_drop: The largest load falls to a fifth for the middle third.
@@ -175,9 +181,9 @@ def make_recording(
     exact = exact.loc[:, fully_metered(exact)]
     std = standard_deviations(exact)
     normal = meter_rng.standard_normal(exact.shape)
-    size = meter_rng.uniform(*SPIKE_SIGMAS, exact.shape)
-    spike_draw, missing_draw = meter_rng.random((2, *exact.shape))
-    gross = np.copysign(size, normal) * (spike_draw < spikes)
+    size = meter_rng.uniform(*OUTLIER_SIGMAS, exact.shape)
+    outlier_draw, missing_draw = meter_rng.random((2, *exact.shape))
+    gross = np.copysign(size, normal) * (outlier_draw < spikes)
     flows = np.flatnonzero(exact.columns.get_level_values("side") != "")
     if bias and len(flows):
         gross[frames // 2 :, meter_rng.choice(flows)] = BIAS_SIGMAS

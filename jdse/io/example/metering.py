@@ -15,9 +15,8 @@ from jdse.errors import InputError
 from jdse.grid.recording import METER_COLUMNS
 from jdse.io.networks.pandapower.library import SIDES, Net
 
-VOLTAGE_STD, ANGLE_STD, RELATIVE_STD, FORECAST_STD = 0.004, 0.02, 0.01, 0.3
-SPIKE_SIGMAS = (8, 40)
-
+_VOLTAGE_STD, _ANGLE_STD, _RELATIVE_STD, _FORECAST_STD = 0.004, 0.02, 0.01, 0.3
+OUTLIER_SIGMAS = (8, 40)
 
 # In σ for a bias and for erratic noise, and otherwise a factor.
 _SIZES = {"bias": 15.0, "erratic": 12.0, "stuck": np.nan, "reversed": -1.0, "ratio": 1.5}
@@ -39,16 +38,16 @@ def standard_deviations(exact: pd.DataFrame) -> np.ndarray:
     """A share of each meter's range, but no less than that of a typical meter of its unit."""
     quantity = exact.columns.get_level_values("measurement_type")
     peak = exact.abs().max().to_numpy()
-    std = np.where(quantity == "v", VOLTAGE_STD, ANGLE_STD)
+    std = np.where(quantity == "v", _VOLTAGE_STD, _ANGLE_STD)
     for alike in (quantity.isin(["p", "q"]), quantity == "i"):
         in_use = peak[alike & (peak > 1e-6)]
         typical = np.median(in_use) if len(in_use) else 1
-        std[alike] = RELATIVE_STD * np.maximum(peak[alike], typical)
+        std[alike] = _RELATIVE_STD * np.maximum(peak[alike], typical)
     return _rounded(std)
 
 
 def forecast_deviations(exact: pd.DataFrame) -> np.ndarray:
-    return _rounded(FORECAST_STD * exact.abs().mean().to_numpy())
+    return _rounded(_FORECAST_STD * exact.abs().mean().to_numpy())
 
 
 def _rounded(std: np.ndarray) -> np.ndarray:
@@ -72,13 +71,17 @@ def metered_buses(net: Net, share: float, rng: np.random.Generator) -> np.ndarra
 
 
 def meter_errors(exact: np.ndarray, lasting: float, rng: np.random.Generator) -> np.ndarray:
-    """In σ. The share `lasting` of their variance is half an offset, and half a gain."""
+    """In σ. The share `lasting` of their variance is systematic, half an offset and half a gain.
+
+    With a and g drawn once for each meter, and w for each reading, all standard normal, the error
+    of a reading z is √(lasting / 2) (a + g z / rms z) + √(1 - lasting) w.
+    """
     exact = np.nan_to_num(exact)
     typical = np.sqrt(np.mean(exact**2, axis=0))
     relative = np.divide(exact, typical, out=np.ones_like(exact), where=typical > 1e-6)
     offset, gain = rng.standard_normal((2, exact.shape[1]))
-    fresh = rng.standard_normal(exact.shape)
-    return np.sqrt(lasting / 2) * (offset + gain * relative) + np.sqrt(1 - lasting) * fresh
+    random = rng.standard_normal(exact.shape)
+    return np.sqrt(lasting / 2) * (offset + gain * relative) + np.sqrt(1 - lasting) * random
 
 
 def as_sent(values: pd.DataFrame, digits: int | None, deadband: np.ndarray) -> pd.DataFrame:

@@ -16,10 +16,9 @@ from jdse.grid.recording import METER_COLUMNS
 from jdse.io.networks.pandapower.library import SIDES, Net, numbers, quietly
 
 START, INTERVAL = "2025-03-03", "15min"
-DROPPED_TO = 0.2
+_DROPPED_TO = 0.2
 # The standard deviations of R, X and C, relative to that of R.
 _IMPEDANCE_ERRORS = {"r_ohm_per_km": 1, "x_ohm_per_km": 0.4, "c_nf_per_km": 0.6}
-
 
 # What a bus's P and Q count, with consumption positive. Wards are added apart: only their
 # constant power counts.
@@ -28,7 +27,6 @@ SIGNS = {
     "sgen": -1, "gen": -1, "ext_grid": -1, "asymmetric_sgen": -1,
 }  # fmt: skip
 _RESULT_UNITS = {"p": "mw", "q": "mvar", "i": "ka"}
-
 
 _SWITCHING_KINDS = ("tap", "trip", "shunt", "coupler")
 _POSITION_COLUMNS = {"status": "in_service", "tap": "tap_pos", "step": "step"}
@@ -53,19 +51,19 @@ def frame_times(frames: int) -> pd.DatetimeIndex:
 def load_factors(
     net: Net, times: pd.DatetimeIndex, load_drop: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each load's share of its stated power: low at night, with a morning and an evening peak."""
+    """Each load's share of its specified power: low at night, with peaks morning and evening."""
     hours = (times.hour + times.minute / 60).to_numpy()[:, None]
     day = 2 * np.pi * (hours + rng.uniform(-1, 1, len(net.load))) / 24
     factors = 0.8 - 0.14 * np.cos(day - 0.6) - 0.07 * np.cos(2 * day - 1.3)
     factors *= 1 + 0.01 * rng.standard_normal(factors.shape)
     if load_drop and len(net.load):
         largest = np.argmax(net.load["p_mw"] * net.load["scaling"] * net.load["in_service"])
-        factors[len(times) // 3 : 2 * len(times) // 3, largest] *= DROPPED_TO
+        factors[len(times) // 3 : 2 * len(times) // 3, largest] *= _DROPPED_TO
     return factors
 
 
 def wander(shape: tuple[int, int], frames: float, rng: np.random.Generator) -> np.ndarray:
-    """Columns of variance 1, each of which forgets its past over so many frames."""
+    """Gauss-Markov processes of variance 1, a column each, with a time constant of `frames`."""
     kept, series = np.exp(-1 / frames), rng.standard_normal(shape)
     for frame in range(1, len(series)):
         series[frame] = kept * series[frame - 1] + np.sqrt(1 - kept**2) * series[frame]
@@ -106,11 +104,11 @@ def power_flows(
                 work[kind]["vm_pu"] = net[kind]["vm_pu"] + moves
         now = [change for change in changes if change.frame == frame]
         for change in now:
-            apply(work, change)
+            _apply(work, change)
         return bool(now)
 
     with quietly():
-        exact = exact_readings(net, times, factors, operate)
+        exact = _exact_readings(net, times, factors, operate)
     exact = exact.set_axis(times.strftime("%Y-%m-%dT%H:%M:%S").rename("time"))
     truth = pd.DataFrame(
         {
@@ -127,7 +125,7 @@ def power_flows(
 # Exact readings
 
 
-def exact_readings(
+def _exact_readings(
     net: Net, times: pd.DatetimeIndex, factors: np.ndarray, operate: Callable[[Net, int], bool]
 ) -> pd.DataFrame:
     """A row per time and a column per meter. Loads scale by `factors`, and generators follow.
@@ -190,7 +188,7 @@ def _results(net: Net) -> dict[tuple[str, str, str], pd.Series]:
 # Switching: choosing what moves, and moving it in pandapower
 
 
-def apply(net: Net, change: Change) -> None:
+def _apply(net: Net, change: Change) -> None:
     _, quantity, kind, element, value = change
     column = (
         "closed" if (quantity, kind) == ("status", "switch") else _POSITION_COLUMNS.get(quantity)
@@ -220,7 +218,7 @@ def planned(
         if move is None:
             raise InputError(f"the network has nothing left for a '{kind}' to move")
         changes.append(Change(number * frames // (len(kinds) + 1), *move))
-        apply(work, changes[-1])
+        _apply(work, changes[-1])
     return sorted(changes, key=lambda change: change.frame)
 
 
@@ -244,9 +242,9 @@ def _moves(net: Net, kind: str, rng: np.random.Generator) -> Iterator[tuple[str,
         elif kind == "coupler" and not row["closed"]:
             yield "status", name, element, 1
         else:
-            apply(net, Change(0, "status", name, element, 0))
+            _apply(net, Change(0, "status", name, element, 0))
             is_harmless = unsupplied_buses(net) == dead
-            apply(net, Change(0, "status", name, element, 1))
+            _apply(net, Change(0, "status", name, element, 1))
             if is_harmless:
                 yield "status", name, element, 0
 

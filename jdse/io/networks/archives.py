@@ -23,15 +23,15 @@ from jdse.io.networks.exchange.library import read_network
 from jdse.io.networks.raw import read_raw
 from jdse.io.text import checked_path, decode, detect_encoding, read_bytes
 
-SUFFIXES = {end for each in NETWORK_FORMATS if each.reader == ARCHIVED for end in each.suffixes}
-CHUNK_BYTES = 2**20
+_SUFFIXES = {end for each in NETWORK_FORMATS if each.reader == ARCHIVED for end in each.suffixes}
+_CHUNK_BYTES = 2**20
 # CGMES is often sent as an archive of archives.
-DEEPEST = 3
-MOST_PARTS = 1000
+_DEEPEST = 3
+_MOST_PARTS = 1000
 
 
 def read_archived(name: str, source: Path) -> Grid:
-    with staged_network(name, source) as staged:
+    with _staged_network(name, source) as staged:
         if staged.suffix != ".raw":
             return exchange_grid(name, *read_network(name, staged))
         data = staged.read_bytes()
@@ -41,11 +41,11 @@ def read_archived(name: str, source: Path) -> Grid:
 def holds_parts(path: Path) -> bool:
     """Whether it is a folder with a network's files in it, as CGMES is several."""
     is_folder = os.path.isdir(checked_path(path))  # noqa: PTH112  (Path raises for a long name)
-    return is_folder and any(part.suffix.lower() in SUFFIXES for part in path.glob("*"))
+    return is_folder and any(part.suffix.lower() in _SUFFIXES for part in path.glob("*"))
 
 
 @contextmanager
-def staged_network(name: str, source: Path) -> Iterator[Path]:
+def _staged_network(name: str, source: Path) -> Iterator[Path]:
     """One file that holds the network. Its suffix is `.raw`, `.xiidm`, or for CGMES `.zip`."""
     with tempfile.TemporaryDirectory(prefix="jdse-") as folder:
         try:
@@ -84,13 +84,13 @@ class _Staging:
     def _parts(self, source: Path) -> Iterator[tuple[str, Path]]:
         paths = [source]
         if source.is_dir():
-            paths = sorted(path for path in source.iterdir() if path.suffix.lower() in SUFFIXES)
+            paths = sorted(path for path in source.iterdir() if path.suffix.lower() in _SUFFIXES)
         for path in paths:
             copy = self._new_part()
             copy.write_bytes(read_bytes(path, limits.NETWORK_BYTES))
             self.unpacked = 0
             try:
-                yield from self._unpacked(path.name, copy, DEEPEST)
+                yield from self._unpacked(path.name, copy, _DEEPEST)
             except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError):
                 problem = "the archive is damaged, encrypted or oddly packed; pack it again"
                 raise InputError(f"{self.name}: {problem}") from None
@@ -115,7 +115,7 @@ class _Staging:
 
     def _new_part(self) -> Path:
         self.count += 1
-        limits.require_at_most(self.count, MOST_PARTS, "files", self.name)
+        limits.require_at_most(self.count, _MOST_PARTS, "files", self.name)
         return self.folder / str(self.count)
 
     def _count(self, size: int) -> None:
@@ -125,7 +125,7 @@ class _Staging:
     def _copied(self, stream: IO[bytes] | gzip.GzipFile) -> Path:
         part = self._new_part()
         with part.open("wb") as file:
-            while chunk := stream.read(CHUNK_BYTES):
+            while chunk := stream.read(_CHUNK_BYTES):
                 self._count(file.write(chunk))
         return part
 
@@ -139,7 +139,7 @@ class _Staging:
 
 def _is_wanted(member: str) -> bool:
     """macOS packs a hidden twin beside each file."""
-    return Path(member).suffix.lower() in SUFFIXES and not Path(member).name.startswith("._")
+    return Path(member).suffix.lower() in _SUFFIXES and not Path(member).name.startswith("._")
 
 
 def _root_element(place: str, part: Path) -> str:

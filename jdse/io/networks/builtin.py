@@ -15,8 +15,8 @@ from jdse.grid.network import Grid, Switchgear
 from jdse.grid.switchgear.equipment import Branches, Equipment, Points
 
 BUILT_IN = ("ieee14", "ieee30", "ieee57")
-FOLDER = Path(__file__).parent / "ieee"
-GROUPS: dict[str, Any] = {
+_FOLDER = Path(__file__).parent / "ieee"
+_GROUPS: dict[str, Any] = {
     "DataFrame": lambda **columns: pd.DataFrame(columns),
     "Points": Points,
     "Branches": Branches,
@@ -24,7 +24,7 @@ GROUPS: dict[str, Any] = {
 
 
 def read_built_in(name: str) -> Grid:
-    stored = json.loads((FOLDER / f"{name}.json").read_text("utf-8"), object_hook=_decoded)
+    stored = json.loads((_FOLDER / f"{name}.json").read_text("utf-8"), object_hook=_decoded)
     stored["buses"] = stored["buses"].set_index("bus")
     stored["locked"] = {tuple(key): reason for key, reason in stored["locked"]}
     return Switchgear(Equipment(**stored)).saved_grid()
@@ -34,7 +34,7 @@ def write_built_in(equipment: Equipment) -> None:
     stored = {field.name: getattr(equipment, field.name) for field in fields(equipment)}
     stored |= {"buses": equipment.buses.reset_index(), "locked": list(equipment.locked.items())}
     lines = ",\n".join(f' "{key}": {json.dumps(_encoded(value))}' for key, value in stored.items())
-    (FOLDER / f"{equipment.name}.json").write_text(f"{{\n{lines}\n}}\n", "utf-8")
+    (_FOLDER / f"{equipment.name}.json").write_text(f"{{\n{lines}\n}}\n", "utf-8")
 
 
 def _encoded(value: Any) -> Any:
@@ -54,4 +54,4 @@ def _decoded(stored: dict[str, Any]) -> Any:
     if "dtype" in stored:
         array = np.array(stored["real"], stored["dtype"])
         return array + 1j * np.array(stored["imag"]) if "imag" in stored else array
-    return GROUPS[stored.pop("group")](**stored) if "group" in stored else stored
+    return _GROUPS[stored.pop("group")](**stored) if "group" in stored else stored

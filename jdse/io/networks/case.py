@@ -134,6 +134,11 @@ def _appliances(
 
 @np.errstate(all="ignore")  # A faulty branch that is out of service is never closed.
 def _pi_blocks(branches: pd.DataFrame) -> np.ndarray:
+    """Each branch as a π circuit behind an ideal transformer of complex ratio t at its from end.
+
+    With y = 1 / (r + jx), Y = [[(y + jb/2) / |t|², -y / t*], [-y / t, y + jb/2]]. This is the
+    branch model of MATPOWER (Zimmerman, Murillo-Sánchez and Thomas, 2011).
+    """
     r, x, b, ratio, shift = branches[["r", "x", "b", "ratio", "shift"]].to_numpy(float).T
     series = 1 / (r + 1j * x)
     own = series + 0.5j * b

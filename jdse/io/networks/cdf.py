@@ -13,13 +13,12 @@ from jdse.errors import InputError, warn
 from jdse.grid.network import Grid, Role
 from jdse.io.networks.case import case_grid, refuse
 
-LONGEST_LINE = 1000
-ROLES = {0: Role.LOAD, 1: Role.LOAD, 2: Role.GENERATOR, 3: Role.SLACK}
+_LONGEST_LINE = 1000
+_ROLES = {0: Role.LOAD, 1: Role.LOAD, 2: Role.GENERATOR, 3: Role.SLACK}
 
-
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # A name may hold numbers, so its end is found from the area, zone, type and voltage after it.
-BUS_NAME = re.compile(r"\s*\d+\s(.{0,40}?)(?=\s\d+\s+\d+\s+\d\s+\d*\.\d)")
+_BUS_NAME = re.compile(r"\s*\d+\s(.{0,40}?)(?=\s\d+\s+\d+\s+\d\s+\d*\.\d)")
 
 
 class Field(NamedTuple):
@@ -31,7 +30,7 @@ class Field(NamedTuple):
 
 
 # A field takes in the blank column before it, into which wide numbers spill.
-BUS_FIELDS = {
+_BUS_FIELDS = {
     "bus": Field(1, 5, 0),
     "type": Field(24, 26, 3),
     "vm": Field(27, 33, 4),
@@ -44,7 +43,7 @@ BUS_FIELDS = {
     "g": Field(107, 114, 14),
     "b": Field(115, 122, 15),
 }
-BRANCH_FIELDS = {
+_BRANCH_FIELDS = {
     "from": Field(1, 4, 0),
     "to": Field(5, 9, 1),
     "r": Field(20, 29, 6),
@@ -54,26 +53,26 @@ BRANCH_FIELDS = {
     "shift": Field(83, 90, 15),
 }
 # A file may do without these two.
-DESIRED = Field(84, 90, 11)
-RATING = Field(51, 55, 9)
-BASE_MVA = Field(31, 37, 0)
+_DESIRED = Field(84, 90, 11)
+_RATING = Field(51, 55, 9)
+_BASE_MVA = Field(31, 37, 0)
 
 
 def read_cdf(name: str, text: str) -> Grid:
     lines = {f"line {i}": line for i, line in enumerate(text.split("\n"), 1) if line.strip()}
     title, bus_lines = _section(name, lines, "BUS")
     _, branch_lines = _section(name, lines, "BRANCH")
-    buses = read_fields(name, bus_lines, BUS_FIELDS)
-    branches = read_fields(name, branch_lines, BRANCH_FIELDS)
-    refuse(name, ~buses["type"].isin(ROLES), "the bus type must be 0, 1, 2 or 3")
+    buses = _read_fields(name, bus_lines, _BUS_FIELDS)
+    branches = _read_fields(name, branch_lines, _BRANCH_FIELDS)
+    refuse(name, ~buses["type"].isin(_ROLES), "the bus type must be 0, 1, 2 or 3")
     buses = buses.assign(
-        name=[split_name(line)[0] for line in bus_lines.values()],
-        role=buses["type"].map(ROLES),
+        name=[_split_name(line)[0] for line in bus_lines.values()],
+        role=buses["type"].map(_ROLES),
         min_vm_pu=0.0,
         max_vm_pu=0.0,
     )
     desired = pd.Series(
-        [in_columns(line, DESIRED) for line in bus_lines.values()], buses.index, float
+        [_in_columns(line, _DESIRED) for line in bus_lines.values()], buses.index, float
     )
     generating = buses[buses[["generator_p", "generator_q", "type"]].any(axis=1)]
     sources = generating[["bus"]].assign(
@@ -84,7 +83,7 @@ def read_cdf(name: str, text: str) -> Grid:
         p=generating["generator_p"],
         q=generating["generator_q"],
     )
-    ratings = [in_columns(line, RATING) or 0.0 for line in branch_lines.values()]
+    ratings = [_in_columns(line, _RATING) or 0.0 for line in branch_lines.values()]
     branches = branches.assign(in_service=True, rating=ratings)
     return case_grid(name, _base_mva(name, title), buses, branches, sources)
 
@@ -104,16 +103,16 @@ def _section(name: str, lines: dict[str, str], kind: str) -> tuple[str, dict[str
     stated = re.search(r"(?i)\b(\d{1,9})\s+ITEMS", texts[start])
     if stated and int(stated[1]) > end - start - 1:
         warn(f"{name}, {places[start]}: {stated[1]} items are announced, but fewer follow")
-    title = texts[start - 1][:LONGEST_LINE] if start else ""
+    title = texts[start - 1][:_LONGEST_LINE] if start else ""
     for place in places[start + 1 : end]:
-        if len(lines[place].rstrip()) > LONGEST_LINE:
+        if len(lines[place].rstrip()) > _LONGEST_LINE:
             raise InputError(f"{name}, {place}: the line is far too long; are line ends missing?")
-    return title, {place: lines[place][:LONGEST_LINE] for place in places[start + 1 : end]}
+    return title, {place: lines[place][:_LONGEST_LINE] for place in places[start + 1 : end]}
 
 
 def _base_mva(name: str, title: str) -> float:
     before_year = re.search(r"\s(\d+\.\d*)\s+\d{4}\b", title)
-    base_mva = float(before_year[1]) if before_year else in_columns(title, BASE_MVA)
+    base_mva = float(before_year[1]) if before_year else _in_columns(title, _BASE_MVA)
     if not base_mva:
         raise InputError(f"{name}: the title line must give the base MVA in columns 32-37")
     return base_mva
@@ -122,9 +121,9 @@ def _base_mva(name: str, title: str) -> float:
 # The numbers on a line
 
 
-def read_fields(name: str, lines: dict[str, str], fields: dict[str, Field]) -> pd.DataFrame:
+def _read_fields(name: str, lines: dict[str, str], fields: dict[str, Field]) -> pd.DataFrame:
     """Read by the standard's columns, or by words if an editor has respaced the section."""
-    rows = [[in_columns(line, field) for field in fields.values()] for line in lines.values()]
+    rows = [[_in_columns(line, field) for field in fields.values()] for line in lines.values()]
     table = pd.DataFrame(rows, index=list(lines), columns=list(fields), dtype=float)
     last = list(fields.values())[-1]
     if table.notna().all(axis=None):
@@ -133,9 +132,9 @@ def read_fields(name: str, lines: dict[str, str], fields: dict[str, Field]) -> p
         if short.mean() < 0.1:
             refuse(name, short, f"the line is cut short; fill it in up to column {last.last}")
         return table
-    words = [(split_name(line)[1] if "bus" in fields else line).split() for line in lines.values()]
+    words = [(_split_name(line)[1] if "bus" in fields else line).split() for line in lines.values()]
     regular = len(words[0]) > last.word and all(len(row) == len(words[0]) for row in words)
-    if regular and all(NUMBER.fullmatch(word) for row in words for word in row):
+    if regular and all(_NUMBER.fullmatch(word) for row in words for word in row):
         numbers = [[float(row[field.word]) for field in fields.values()] for row in words]
         return pd.DataFrame(numbers, index=table.index, columns=table.columns)
     place = table.isna().any(axis=1).idxmax()
@@ -144,10 +143,10 @@ def read_fields(name: str, lines: dict[str, str], fields: dict[str, Field]) -> p
     raise InputError(f"{name}, {place}: {columns} must hold one number ('{key}'); mend the line")
 
 
-def in_columns(line: str, field: Field) -> float | None:
+def _in_columns(line: str, field: Field) -> float | None:
     """The field's number; None if it holds something else, or part of a longer number."""
     text = line[field.first - 1 : field.last].strip()
-    if "\t" in line or (text and not NUMBER.fullmatch(text)):
+    if "\t" in line or (text and not _NUMBER.fullmatch(text)):
         return None
     for word in re.finditer(r"-?[\d.]+", line):
         crosses = any(word.start() < edge < word.end() for edge in (field.first - 1, field.last))
@@ -157,9 +156,9 @@ def in_columns(line: str, field: Field) -> float | None:
     return float(text or 0)
 
 
-def split_name(line: str) -> tuple[str, str]:
+def _split_name(line: str) -> tuple[str, str]:
     """A bus's name, and its line without it."""
-    match = BUS_NAME.match(line)
+    match = _BUS_NAME.match(line)
     if match is None:
         return line[5:17].strip(), line
     return match[1].strip(), line[: match.start(1)] + line[match.end(1) :]

@@ -1,4 +1,4 @@
-"""Tables of readings and positions, long or wide, matched to a grid."""
+"""Tables of SCADA and PMU measurements and of positions, long or wide, matched to a grid."""
 
 from jdse.io.readings.load import load_recording
 from jdse.io.readings.meters import Tags, read_tags

@@ -21,9 +21,7 @@ from jdse.io.tables.cells import text_of
 
 _NEUTRAL = "they are of the neutral, which the balanced model lacks"
 
-
-COPIES = "each repeats another exactly, with its time, meter and std_dev"
-
+_COPIES = "each repeats another exactly, with its time, meter and std_dev"
 
 _LACKING = "another phase of the same meter was missing"
 _THIRD = 2 * np.pi / 3
@@ -32,7 +30,6 @@ _UNBALANCE = {"v": 0.02, "i": 0.2, "p": 0.2}
 _NOISE_SIGMAS = 4
 # How far the voltage of one phase is taken to lie from the balanced one, in p.u. or radians.
 _USUAL_UNBALANCE = 0.01
-
 
 _SUPERSEDED = "--every found a reading of the same meter nearer to the frame's time"
 # Two devices that take turns are each read at half of the times.
@@ -44,7 +41,7 @@ def lay_out(source: str, frames: Frames, readings: Entries) -> Recording:
     row, value, std = readings.row, readings.value, readings.std
     series_of_meter = series_of(readings.meters)
     frame, series = frames.of_row[row], series_of_meter[readings.meter]
-    repeat = number_repeats(frame, series, value, std, readings.name_codes())
+    repeat = _number_repeats(frame, series, value, std, readings.name_codes())
     widths = np.bincount(series, minlength=len(series_of_meter)).clip(max=1)
     np.maximum.at(widths, series[repeat > 0], repeat[repeat > 0] + 1)
     shape = len(frames.times), int(widths.sum())
@@ -57,7 +54,7 @@ def lay_out(source: str, frames: Frames, readings: Entries) -> Recording:
     meters = _spelling(readings.meters, series_of_meter, widths)
     if readings.names_are_tags:
         meters["tag"] = _tags(readings, column, len(meters))
-    recording = combine_phases(
+    recording = _combine_phases(
         Recording(source, frames.times, frames.seconds, meters, values, stds, readings.skipped)
     )
     key = recording.meters["key"].to_numpy()
@@ -100,7 +97,7 @@ def _spelling(meters: pd.DataFrame, series: np.ndarray, widths: np.ndarray) -> p
 # Several meters of one quantity at one place
 
 
-def number_repeats(
+def _number_repeats(
     frame: np.ndarray,
     series: np.ndarray,
     value: np.ndarray,
@@ -109,8 +106,9 @@ def number_repeats(
 ) -> np.ndarray:
     """Which of its series' meters gave each reading, whatever the order of the readings.
 
-    Meters are known by name, or else by standard deviation, as long as that takes no more of
-    them than read at once. Failing both, the first meter gets the lowest value.
+    A series is one quantity at one place. Its meters are known by name, or else by standard
+    deviation, as long as that takes no more of them than read at once. Failing both, the first
+    meter gets the lowest value.
     """
     repeat = np.zeros(len(series), int)
     if not len(repeated := _of_repeated_series(frame, series)):
@@ -136,7 +134,10 @@ def number_repeats(
 
 
 def without_copies(frames: Frames, readings: Entries) -> Entries:
-    """Exports that overlap leave the same readings twice, which must not count as two meters."""
+    """Exports that overlap leave the same readings twice, which must not count as two meters.
+
+    A copy has its original's own time stamp, so this comes before `gather`.
+    """
     frame, series = frames.of_row[readings.row], readings.series()
     if not len(repeated := _of_repeated_series(frame, series)):
         return readings
@@ -145,7 +146,7 @@ def without_copies(frames: Frames, readings: Entries) -> Entries:
     alike = pd.MultiIndex.from_arrays([key[repeated] for key in keys if key is not None])
     is_copy = np.zeros(len(frame), bool)
     is_copy[repeated] = alike.duplicated()
-    return readings.skipping(is_copy, COPIES)
+    return readings.skipping(is_copy, _COPIES)
 
 
 def _of_repeated_series(frame: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -183,7 +184,7 @@ def _greatest(numbers: np.ndarray, series: np.ndarray) -> np.ndarray:
 # Three phases
 
 
-def combine_phases(recording: Recording) -> Recording:
+def _combine_phases(recording: Recording) -> Recording:
     """Powers are added, and magnitudes and angles averaged.
 
     The phases of a meter may share their error, so standard deviations are combined as the values

@@ -29,9 +29,7 @@ from jdse.io.tables.cells import is_empty, keyword, quoted, text_of, whole_numbe
 NO_METER = -1
 _TYPES = MEASUREMENT_TYPES + POSITION_TYPES
 
-
 _FACTORS = ("factor", "gain", "multiplier", "offset", "scale", "scaling")
-
 
 _QUANTITY_SYNONYMS = {"u": "v", "vm": "v", "voltage": "v", "angle": "va", "current": "i"} | {
     "tappos": "tap",
@@ -51,9 +49,21 @@ _UNITS = {
 }
 _SIGNS = {"+": 1, "positive": 1, "-": -1, "−": -1, "–": -1, "negative": -1}
 
-
-_ALL = {"total", "tot", "sum", "all", "abc", "rst", "l123", "l1l2l3", "3ph", "3p", "avg", "average"}
-_ONE_OR_TWO = re.compile(r"l?([abcrst123])(?:[neg]|l?([abcrst123]))?")
+_ALL_PHASES = {
+    "total",
+    "tot",
+    "sum",
+    "all",
+    "abc",
+    "rst",
+    "l123",
+    "l1l2l3",
+    "3ph",
+    "3p",
+    "avg",
+    "average",
+}
+_ONE_OR_TWO_PHASES = re.compile(r"l?([abcrst123])(?:[neg]|l?([abcrst123]))?")
 
 
 class Phase(IntEnum):
@@ -62,6 +72,9 @@ class Phase(IntEnum):
     B = 2
     C = 3
     NEUTRAL = 4
+
+
+_PHASE_LETTERS = dict(zip("abcrst123", [Phase.A, Phase.B, Phase.C] * 3, strict=True))
 
 
 class MeterDescription(NamedTuple):
@@ -151,19 +164,19 @@ def _describe(
     cells: tuple[str, ...], places: PlaceFinder, grid: Grid, mark: str | None
 ) -> MeterDescription:
     measurement_type, element_type, element, side, unit, sign, phase = cells
-    quantity = parse_quantity(measurement_type)
-    direction = parse_sign(sign, quantity)
+    quantity = _parse_quantity(measurement_type)
+    direction = _parse_sign(sign, quantity)
     if quantity in POSITION_TYPES:
         return _meter(quantity, places.find_position(quantity, element_type, element, mark))
     place = places.find(element_type, element, side, mark)
-    which, to_neutral = parse_phase(phase, quantity)
-    scale = scale_of(quantity, place, grid.base_mva)
-    gain = direction * unit_size(unit, quantity, place, grid.base_mva, to_neutral) / scale
+    which, to_neutral = _parse_phase(phase, quantity)
+    scale = _scale_of(quantity, place, grid.base_mva)
+    gain = direction * _unit_size(unit, quantity, place, grid.base_mva, to_neutral) / scale
     if not place.side or keyword(side).startswith(place.side):
         side = place.side
     elif whole_number(side, mark) == place.bus:
         side = str(place.bus)
-    meter = _meter(quantity, place, side, scale, gain, one_per_cent(unit, quantity), which)
+    meter = _meter(quantity, place, side, scale, gain, _one_per_cent(unit, quantity), which)
     return meter._replace(unit="" if is_empty(unit) else unit)
 
 
@@ -255,14 +268,14 @@ def read_side_table(source: TableSource, what: str, known: set[str], options: Re
 # Quantities, their signs, units and phases
 
 
-def parse_quantity(text: str) -> str:
+def _parse_quantity(text: str) -> str:
     quantity = _QUANTITY_SYNONYMS.get(keyword(text), keyword(text))
     if quantity not in (known := MEASUREMENT_TYPES + POSITION_TYPES):
         raise unknown("measurement_type", quoted(text)[1:-1], known)
     return quantity
 
 
-def parse_sign(text: str, quantity: str) -> int:
+def _parse_sign(text: str, quantity: str) -> int:
     sign = _SIGNS.get(text.lower(), 1 if is_empty(text) else None)
     if sign is None and whole_number(text[1:] if text[0] in _SIGNS else text, None) == 1:
         sign = _SIGNS.get(text[0], 1)
@@ -274,7 +287,7 @@ def parse_sign(text: str, quantity: str) -> int:
     return sign
 
 
-def scale_of(quantity: str, place: Place, base_mva: float) -> float:
+def _scale_of(quantity: str, place: Place, base_mva: float) -> float:
     """One per unit (or radian) in pandapower's unit and sign."""
     if quantity == "v":
         return 1.0
@@ -285,13 +298,13 @@ def scale_of(quantity: str, place: Place, base_mva: float) -> float:
     return direction(place.element_type) * base_mva
 
 
-def unit_size(unit: str, quantity: str, place: Place, base_mva: float, to_neutral: bool) -> float:
+def _unit_size(unit: str, quantity: str, place: Place, base_mva: float, to_neutral: bool) -> float:
     """One `unit` in pandapower's unit."""
     if is_empty(unit):
         return 1.0
     word = _word(unit)
     if word == "pu" and quantity not in ANGLES:
-        return abs(scale_of(quantity, place, base_mva))
+        return abs(_scale_of(quantity, place, base_mva))
     if word == "%" and quantity == "v":
         return 0.01
     for name, size in _UNITS[quantity].items():
@@ -305,7 +318,7 @@ def unit_size(unit: str, quantity: str, place: Place, base_mva: float, to_neutra
     raise InputError(f"{quoted(unit)} is not a unit of '{quantity}'; choose from {choices}")
 
 
-def one_per_cent(unit: str, quantity: str) -> float:
+def _one_per_cent(unit: str, quantity: str) -> float:
     """What a cell that shows 1 % is in `unit`, or NaN if it could be a share of anything."""
     word = "pu" if is_empty(unit) and quantity == "v" else _word(unit)
     return {"%": 1.0, "pu": 0.01}.get(word, math.nan)
@@ -325,18 +338,15 @@ def _base_kv(place: Place, purpose: str) -> float:
     return place.base_kv
 
 
-_LETTERS = dict(zip("abcrst123", [Phase.A, Phase.B, Phase.C] * 3, strict=True))
-
-
-def parse_phase(text: str, quantity: str) -> tuple[Phase, bool]:
+def _parse_phase(text: str, quantity: str) -> tuple[Phase, bool]:
     """The phase, and whether a voltage of it is to neutral. L1-L2 counts as the first phase."""
     word = keyword(text).removeprefix("phase")
-    if is_empty(text) or word in _ALL:
+    if is_empty(text) or word in _ALL_PHASES:
         return Phase.ALL, False
     if word in ("n", "neutral"):
         return Phase.NEUTRAL, False
-    match = _ONE_OR_TWO.fullmatch(word)
-    phases = [_LETTERS[letter] for letter in match.groups() if letter] if match else []
+    match = _ONE_OR_TWO_PHASES.fullmatch(word)
+    phases = [_PHASE_LETTERS[letter] for letter in match.groups() if letter] if match else []
     if len(phases) == 1:
         return phases[0], True
     if len(set(phases)) == 2 and quantity == "v":

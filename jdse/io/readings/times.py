@@ -30,17 +30,14 @@ from jdse.io.tables.dates import (
 
 NO_FRAME = -1
 
-
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d|-?\d+ days?\b")
 _DURATION = re.compile(r"(\d{1,5}) days?,? ([01]?\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d{1,9})?)")
 _FRACTION_OF_A_DAY = re.compile(r"[01]([.,]\d+)?")
 # Spreadsheets count from 1900 or 1904, and give a time of day with no date their first day.
 _LAST_DUMMY_YEAR = 1904
 
-
 NUMBERS, TIMES_OF_DAY = "plain numbers", "times of day with no date"
 LOCAL, INSTANTS = "dates with no UTC offset", "dates with a UTC offset"
-
 
 _HOUR = 3600
 _EPOCH = datetime(1970, 1, 1)
@@ -90,7 +87,7 @@ def read_frames(
     date = columns.find(table, "date")
     if time is None and date is None:
         return None
-    codes, cells = time_cells(table, time, date, options)
+    codes, cells = _time_cells(table, time, date, options)
     timed = np.array([not is_empty(text_of(cell)) for cell in cells], bool)
     for row in np.flatnonzero(read & ~timed[codes])[:1]:
         raise table.error(row, "a value with no time; give every row its time")
@@ -102,11 +99,11 @@ def read_frames(
         row = rows[np.argmax(codes == position)]
         return table.error(row, f"the time {quoted(cells[position])} {problem}")
 
-    seconds, local, notation = read_stamps(table, cells, options, complain)
+    seconds, local, notation = _read_stamps(table, cells, options, complain)
     if local.any() and options.zone:
-        seconds, codes = utc_instants(seconds, local, codes, series[rows], options.zone, complain)
+        seconds, codes = _utc_instants(seconds, local, codes, series[rows], options.zone, complain)
     elif local.all():
-        refuse_repeated_hour(seconds, codes, series[rows], complain)
+        _refuse_repeated_hour(seconds, codes, series[rows], complain)
     elif local.any():
         raise complain(int(local.argmax()), "has no UTC offset, though others do; give --timezone")
 
@@ -136,7 +133,7 @@ def _label(cell: Any) -> Any:
 # The cells that give each row's time
 
 
-def time_cells(
+def _time_cells(
     table: Table, clock: int | None, date: int | None, options: ReadOptions
 ) -> tuple[np.ndarray, list[Any]]:
     """The different times, and which of them each row has."""
@@ -161,7 +158,7 @@ def time_cells(
     return codes, [joined(*divmod(pair, len(texts))) for pair in pairs.tolist()]
 
 
-def duration(cell: Any) -> timedelta | None:
+def _duration(cell: Any) -> timedelta | None:
     """A duration, also as pandas writes one."""
     if isinstance(cell, timedelta):
         return cell
@@ -185,7 +182,7 @@ def _spans(cells: list[Any], is_serial: bool) -> list[timedelta | None]:
             return timedelta(cell.days, cell.seconds, cell.microseconds) if cell.days >= 0 else None
         if isinstance(cell, datetime) and cell.year <= _LAST_DUMMY_YEAR:
             return datetime.combine(datetime.min, cell.time()) - datetime.min + timedelta(overflows)
-        if (written := duration(text)) is not None:
+        if (written := _duration(text)) is not None:
             return written
         if is_serial and _FRACTION_OF_A_DAY.fullmatch(text):
             return timedelta(seconds=round(float(text.replace(",", ".")) * DAY, 3))
@@ -219,11 +216,11 @@ def _days(
 # Time stamps as seconds
 
 
-def read_stamps(
+def _read_stamps(
     table: Table, cells: list[Any], options: ReadOptions, complain: Complaint
 ) -> tuple[np.ndarray, np.ndarray, Notation]:
     """Each time in seconds, and whether it is a local time that was counted as if in UTC."""
-    spans = list(takewhile(lambda span: span is not None, map(duration, cells)))
+    spans = list(takewhile(lambda span: span is not None, map(_duration, cells)))
     if len(spans) == len(cells):
         seconds = np.array([span.total_seconds() if span else 0.0 for span in spans])
         return seconds, np.zeros(len(cells), bool), Notation()
@@ -268,7 +265,7 @@ def _timestamp(date: datetime) -> float:
 # Daylight saving, when an hour is skipped or comes twice
 
 
-def utc_instants(
+def _utc_instants(
     clock: np.ndarray,
     local: np.ndarray,
     codes: np.ndarray,
@@ -345,7 +342,7 @@ def _turns(hour: pd.DataFrame, group: pd.Series) -> pd.Series:
     return again & comes_again.groupby(group).shift(fill_value=False)
 
 
-def refuse_repeated_hour(
+def _refuse_repeated_hour(
     clock: np.ndarray, codes: np.ndarray, series: np.ndarray, complain: Complaint
 ) -> None:
     """Refuse local times that hold two frames' readings at an hour when clocks go back."""

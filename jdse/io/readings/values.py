@@ -16,12 +16,11 @@ from jdse.io.readings import columns
 from jdse.io.tables import ReadOptions, Table
 from jdse.io.tables.cells import is_empty, keyword, quoted, text_of, whole_number
 
-EMPTY_POSITION = "they are positions with no value"
+_EMPTY_POSITION = "they are positions with no value"
 
 _STATUSES = dict.fromkeys(["closed", "close", "on", "true", "inservice", "ein", "wahr"], 1.0)
 _STATUSES |= dict.fromkeys(["open", "opened", "off", "false", "outofservice", "aus", "falsch"], 0.0)
 _POSITION = re.compile(r"[-+]?\d{1,9}(\.\d*)?(e[-+]?\d\d?)?", re.IGNORECASE)
-
 
 BAD_QUALITY = "their quality is marked as bad, uncertain or substituted"
 
@@ -83,7 +82,7 @@ def skipped_rows(
 ) -> dict[str, int]:
     """How many rows say nothing, by reason. An empty reading is only missing at that time."""
     is_blank = of_rows(meters, "is_position", meter) & np.isnan(value) & ~bad
-    return {BAD_QUALITY: int(np.sum(bad & (meter >= 0))), EMPTY_POSITION: int(is_blank.sum())}
+    return {BAD_QUALITY: int(np.sum(bad & (meter >= 0))), _EMPTY_POSITION: int(is_blank.sum())}
 
 
 def position_values(table: Table, column: int, is_status: np.ndarray | bool) -> np.ndarray:

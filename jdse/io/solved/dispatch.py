@@ -31,7 +31,6 @@ _CLOSE, _FAR = 1e-6, 1e-5
 # and the voltages need it.
 _SHARES_KEPT = (np.inf, 0.01, 0)
 
-
 # The columns that take P and Q, and the sign with which they count an injection.
 _COLUMNS = {
     "load": ("p_mw", "q_mvar", -1),
@@ -137,7 +136,7 @@ def _settle(net: Net, places: NetIndex, point: OperatingPoint) -> float:
     grid, node = point.grid, point.grid.buses["node"].to_numpy()
     bus, live, reference = places.bus[node != DEAD], node[node != DEAD], references(grid)
     voltage = pd.Series(point.voltage[live], bus)
-    hold_voltages(net, voltage, pd.Series(reference[live] == live, bus))
+    _hold_voltages(net, voltage, pd.Series(reference[live] == live, bus))
     is_first = bus_shares(grid) == 1
     home = np.zeros(grid.nodes, int)
     home[node[is_first]] = places.bus[is_first]
@@ -164,7 +163,7 @@ def _settle(net: Net, places: NetIndex, point: OperatingPoint) -> float:
     if net.load.filter(like="const_").any(axis=None):
         error_of_power_flow()
         factors = _voltage_dependence(net, home, np.abs(point.voltage))
-    left = -dispatch(net, places, grid, injected, point.metered, factors) * grid.base_mva
+    left = -_dispatch(net, places, grid, injected, point.metered, factors) * grid.base_mva
     loads = net.load
     for from_estimate, share in product((False, True), _SHARES_KEPT):
         net.load = loads.copy()
@@ -200,7 +199,7 @@ def _start_from(net: Net, voltage: pd.Series) -> None:
 # Sharing each node's power among its appliances
 
 
-def dispatch(
+def _dispatch(
     net: Net,
     places: NetIndex,
     grid: Grid,
@@ -278,7 +277,7 @@ def _write(net: Net, table: np.ndarray, index: np.ndarray, injected: np.ndarray)
         net.dcline.loc[line, ["p_mw", "loss_mw"]] = sent if first < second else -sent, loss
 
 
-def hold_voltages(net: Net, voltage: pd.Series, is_reference: pd.Series) -> None:
+def _hold_voltages(net: Net, voltage: pd.Series, is_reference: pd.Series) -> None:
     """Sets every set point. Both arguments go by bus, and leave out those without supply."""
     size, angle = voltage.abs(), pd.Series(np.degrees(np.angle(voltage)), voltage.index)
     for kind, bus, column, values in [

@@ -21,10 +21,8 @@ _THROUGH = np.array([[-1, 1], [1, -1]])
 # With a larger admittance, in p.u., rounding alone exceeds pandapower's tolerance.
 _STIFFEST = 1e7
 
-
 # These would move a generator off its estimated power or voltage.
 _REDISPATCHING = ("enforce_q_lims", "enforce_p_lims", "distributed_slack")
-
 
 # pandapower needs a nominal voltage, and makes arrays as long as the highest index.
 _UNKNOWN_KV, _HIGHEST_INDEX = 1.0, 10**7
@@ -106,7 +104,7 @@ def _easy_stars(
 
 
 @np.errstate(all="ignore")
-def impedance_columns(y: Complex[np.ndarray, "k 2 2"]) -> dict[str, np.ndarray]:
+def _impedance_columns(y: Complex[np.ndarray, "k 2 2"]) -> dict[str, np.ndarray]:
     """Those of pandapower's `impedance`, which can be any two-port."""
     forward, backward = -1 / y[:, 0, 1], -1 / y[:, 1, 0]
     near, far = y.sum(axis=2).T
@@ -134,7 +132,7 @@ def edited_net(own: Net, saved: Equipment, grid: Grid, ports: TwoPorts) -> tuple
             _correct_lines(net.line, index, before, y)
         elif kind == "impedance":
             on_own_base = y * net.sn_mva / numbers(net[kind].loc[index], "sn_mva")[:, None, None]
-            for column, values in impedance_columns(on_own_base).items():
+            for column, values in _impedance_columns(on_own_base).items():
                 net[kind][column] = pd.Series(values, index).where(np.isfinite(values), 0)
         else:
             for side, log_turns in zip(SIDES[kind], ports.log_turns[branch].T, strict=False):
@@ -273,7 +271,7 @@ def _add_branches(net: Net, grid: Grid, ports: TwoPorts, terminals: np.ndarray) 
     }  # fmt: skip
     own_mva = np.where(np.isnan(weakest), net.sn_mva, weakest)
     impedance = {"from_buses": bus[:, 0], "to_buses": bus[:, 1], "sn_mva": own_mva}
-    impedance |= impedance_columns(y * (net.sn_mva / own_mva)[:, None, None])
+    impedance |= _impedance_columns(y * (net.sn_mva / own_mva)[:, None, None])
 
     rises = kv[:, 1] > kv[:, 0]
     bus, kv, mva = (np.where(rises[:, None], each[:, ::-1], each) for each in (bus, kv, mva))

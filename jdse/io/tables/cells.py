@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from jdse.errors import InputError
 
-EMPTY = frozenset(
+_EMPTY = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "\\n"}
     | {"na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat", "nil", "none", "null", "(null)"}
     # Spreadsheet errors
@@ -33,7 +33,6 @@ _WHOLE = {
     ",": re.compile(r"\+?(\d{1,18}|[1-9]\d{0,2}(?:[. ']\d{3}){1,5})(?:,0*|\.00?)?"),
 }
 _NUMBER = re.compile(r"[-+−]?(\d*([.,]\d*)?|\d{1,3}([., ']\d{3})+([.,]\d*)?)(e[-+]?\d+)?", re.I)
-
 
 Complaint = Callable[[int, str], InputError]
 """Makes the error for the cell at a position, given what is wrong with it."""
@@ -70,7 +69,7 @@ def text_of(cell: object) -> str:
 
 
 def is_empty(text: str) -> bool:
-    return text.lower() in EMPTY
+    return text.lower() in _EMPTY
 
 
 def looks_numeric(text: str) -> bool:
@@ -117,7 +116,7 @@ def parse_numbers(
     `decimal` counts only if every cell makes sense with either mark.
     """
     cells = pc.ascii_lower(pc.utf8_trim(cells, _PADDING))
-    cells = pc.if_else(pc.is_in(cells, pa.array(EMPTY)), None, cells)
+    cells = pc.if_else(pc.is_in(cells, pa.array(_EMPTY)), None, cells)
     # Most tables show their mark early and need no respelling, which is several times faster.
     for mark, other in _OTHER_MARK.items():
         if _shows_mark(cells[:1000], mark) and _first(pc.match_substring(cells, other)) < 0:

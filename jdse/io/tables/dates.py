@@ -26,7 +26,6 @@ _WORDS = parser.parserinfo()
 NO_DATE = date(1970, 1, 1)
 _UNREADABLE = "is not a date and time that can be read; write it like 2024-01-31 13:45:00"
 
-
 _CLOCK = re.compile(
     r"(?:^|(?<=\d)[T_]|,? (?:at |- )?)"
     r"(?P<hour>[01]?\d|2[0-4])"
@@ -44,7 +43,6 @@ _ZONE_HOURS = (
     | {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11}
     | {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 )
-
 
 DAY = 86_400
 _SERIAL_OF_1970, _SERIAL_OF_1990, _SERIAL_OF_2050, _SERIAL_OF_2200 = 25_569, 32_874, 54_789, 109_575
@@ -68,7 +66,7 @@ def parse_dates(
     if all(map(_ISO.fullmatch, texts)):
         with suppress(ValueError):
             return [datetime.fromisoformat(text) for text in texts], None
-    parts = [split_clock(text) for text in texts]
+    parts = [_split_clock(text) for text in texts]
     first_use: dict[str, int] = {}
     for position, (day, _, _) in enumerate(parts):
         first_use.setdefault(day, position)
@@ -165,7 +163,7 @@ def _from_words(text: str, order: str) -> date:
 # The time of day and the zone
 
 
-def split_clock(text: str) -> tuple[str, timedelta, timezone | None]:
+def _split_clock(text: str) -> tuple[str, timedelta, timezone | None]:
     """The date's text, the time since midnight and the zone.
 
     A time of day that makes no sense is left in the date's text, which then makes none either.

@@ -39,13 +39,13 @@ _SIGNED_NUMBER_OR_TIME = re.compile(r"[-+][\d.,: ]*(e[-+]?\d+)?|[-+]inf", re.IGN
 
 
 def read(data: bytes, source: str, known: Collection[str], options: ReadOptions) -> Table:
-    text = as_utf8(data, source, options)
+    text = _as_utf8(data, source, options)
     if _MARKUP.match(text):
         raise InputError(f"{source}: JSON or XML, not a table; give {names_of(TABLE_FORMATS)}")
     return without_clutter(_table_of(text, source, known, options))
 
 
-def as_utf8(data: bytes, source: str, options: ReadOptions) -> bytes:
+def _as_utf8(data: bytes, source: str, options: ReadOptions) -> bytes:
     """The same text in UTF-8, with `\\n` for every line end."""
     if data.isascii() and not any(mark in data for mark in (b"\r", b"\0", b"\x1a")):
         return data
@@ -76,7 +76,7 @@ def _table_of(text: bytes, source: str, known: Collection[str], options: ReadOpt
     size = (text.count(b"\n") + 1) * width * _CELL_BYTES
     limits.require_at_most(size, limits.UNPACKED_BYTES, "bytes unpacked", source)
     start = sum(map(len, lines[: header.row + 1]))
-    cells = split_rows(text, start, delimiter, len(names), width, header.row + 2, source)
+    cells = _split_rows(text, start, delimiter, len(names), width, header.row + 2, source)
 
     # Commas between cells go with decimal points, unless some cells are quoted.
     plain = delimiter == "," and not re.search(rb'"[-+ ]*\d+,\d', text)
@@ -97,7 +97,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def split_rows(
+def _split_rows(
     text: bytes, start: int, delimiter: str, named: int, width: int, first_row: int, source: str
 ) -> pd.DataFrame:
     """The `named` first cells of the rows from `start`, which mostly have `width`, by row."""

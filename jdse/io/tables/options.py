@@ -10,8 +10,8 @@ from zoneinfo import ZoneInfo
 from jdse.errors import InputError, unknown
 from jdse.io.quality_codes import CONVENTIONS
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-TIME_NUMBERS = ("plain", "serial")
+_DATE_ORDERS = ("dmy", "mdy", "ymd")
+_TIME_NUMBERS = ("plain", "serial")
 _INTERVAL = re.compile(r"(\d+(?:\.\d*)?|\.\d+) ?([a-z]*)")
 _SECONDS = {
     spelling: seconds
@@ -56,10 +56,10 @@ class ReadOptions:
     quality: str | None = None
 
     def __post_init__(self) -> None:
-        if self.date_order not in (None, *DATE_ORDERS):
-            raise unknown("--date-order", self.date_order, DATE_ORDERS)
-        if self.time_numbers not in (None, *TIME_NUMBERS):
-            raise unknown("--time-numbers", self.time_numbers, TIME_NUMBERS)
+        if self.date_order not in (None, *_DATE_ORDERS):
+            raise unknown("--date-order", self.date_order, _DATE_ORDERS)
+        if self.time_numbers not in (None, *_TIME_NUMBERS):
+            raise unknown("--time-numbers", self.time_numbers, _TIME_NUMBERS)
         if self.quality not in (None, *CONVENTIONS):
             raise unknown("--quality", self.quality, CONVENTIONS)
         if self.every_seconds is not None and not _SHORTEST <= self.every_seconds <= _LONGEST:

@@ -32,7 +32,6 @@ from jdse.io.tables.options import ReadOptions
 
 TEXT = pd.ArrowDtype(pa.string())
 
-
 SEARCHED_ROWS = 500
 
 

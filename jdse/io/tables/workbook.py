@@ -33,7 +33,6 @@ from jdse.io.tables.table import (
 _UNCALCULATED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(<v ?/>|<v></v>)?</c>')
 _CELL_BYTES = 8
 
-
 _EXCEL_ROWS = 2**20
 
 

@@ -13,10 +13,9 @@ from hypothesis import strategies as st
 
 from jdse import limits
 from jdse.errors import InputError, JdseWarning
-from jdse.io.networks.cdf import read_cdf
-from jdse.io.networks.matpower.m_file import read_matpower_m
 from tests.io.fuzzing import fuzzing
 from tests.io.networks.cases import cdf_text, m_text
+from tests.io.networks.texts import load_text
 
 fuzz = fuzzing(40)
 NUMBERS = st.sampled_from(
@@ -60,13 +59,13 @@ def edited(draw, text):
     return "".join(parts)
 
 
-def assert_read_or_refused(read, text):
+def assert_read_or_refused(name, text):
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", JdseWarning)
         try:
-            grid = read("case", text)
+            grid = load_text(name, text)
         except InputError as error:
-            assert str(error).startswith("case") and len(str(error).splitlines()) == 1
+            assert str(error).startswith(name) and len(str(error).splitlines()) == 1
         else:
             assert np.isfinite(grid.port_admittance @ grid.voltage).all()
             assert np.isfinite(grid.drawn).all() and (grid.voltage != 0).all()
@@ -75,19 +74,19 @@ def assert_read_or_refused(read, text):
 @fuzz
 @given(edited(m_text()))
 def test_edited_matlab(text):
-    assert_read_or_refused(read_matpower_m, text)
+    assert_read_or_refused("case.m", text)
 
 
 @fuzz
 @given(st.lists(STATEMENTS, min_size=1, max_size=3))
 def test_matlab_statements(statements):
-    assert_read_or_refused(read_matpower_m, m_text() + "x = 1;\n" + "\n".join(statements))
+    assert_read_or_refused("case.m", m_text() + "x = 1;\n" + "\n".join(statements))
 
 
 @fuzz
 @given(edited(cdf_text()))
 def test_edited_cdf(text):
-    assert_read_or_refused(read_cdf, text)
+    assert_read_or_refused("case.txt", text)
 
 
 @pytest.mark.parametrize("run", [" ", ".", "'", "1", "(", ") ", "-", "if 1\n"])
@@ -95,12 +94,12 @@ def test_long_runs_end(run):
     """A pattern that went back over such a run would take hours."""
     run *= 200_000 // len(run) ** 2
     for text in (f"function{run}x{run}!", f"x{run}({run}!", f"x = {run}1;", run):
-        assert_read_or_refused(read_matpower_m, text)
+        assert_read_or_refused("case.m", text)
     for place in (" 2025", "Quay"):
-        assert_read_or_refused(read_cdf, cdf_text().replace(place, f"{run}x"))
+        assert_read_or_refused("case.txt", cdf_text().replace(place, f"{run}x"))
 
 
 def test_arithmetic_is_bounded(monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 10_000)
     with pytest.raises(InputError, match="bytes of arithmetic is over the limit"):
-        read_matpower_m("case", m_text() + "x = mpc.bus;\n" * 100)
+        load_text("case.m", m_text() + "x = mpc.bus;\n" * 100)

@@ -8,8 +8,9 @@ import pytest
 
 from jdse.errors import InputError, JdseWarning
 from jdse.io.readings import ReadOptions
-from jdse.io.readings.values import BAD_QUALITY
 from tests.io.readings.samples import HEADER, LONG, METERS, WIDE, assert_same, frame
+
+BAD_QUALITY = "their quality is marked as bad, uncertain or substituted"
 
 
 def with_a_bad_row(good, bad):

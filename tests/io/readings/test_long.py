@@ -4,7 +4,6 @@ import pytest
 
 from jdse.errors import InputError
 from jdse.io.readings import load_recording
-from jdse.io.readings.layout import COPIES
 from tests.io.readings.samples import GRID, HEADER, LONG, assert_same, frame
 
 
@@ -96,7 +95,9 @@ def test_two_meters_are_told_apart_by_name(load):
 def test_overlapping_exports_count_once(load, clean):
     recording = load(LONG + "".join(LONG.splitlines(True)[1:4]))
     np.testing.assert_array_equal(recording.values, clean.values)
-    assert recording.skipped == {COPIES: 3}
+    assert recording.skipped == {
+        "each repeats another exactly, with its time, meter and std_dev": 3
+    }
 
 
 def test_two_tagged_meters_may_agree_and_keep_their_tags_and_units(load):

@@ -22,10 +22,9 @@ from jdse.io.networks.node_breaker import (
     transformer_sides,
 )
 
-LIMIT_SIDES = {"": "NONE", "1": "ONE", "2": "TWO", "3": "THREE"}
+_LIMIT_SIDES = {"": "NONE", "1": "ONE", "2": "TWO", "3": "THREE"}
 
-
-SIDE_NUMBERS = {"": "", "ONE": "1", "TWO": "2", "THREE": "3"}
+_SIDE_NUMBERS = {"": "", "ONE": "1", "TWO": "2", "THREE": "3"}
 
 
 class TapChanger(NamedTuple):
@@ -41,10 +40,10 @@ class ExchangeBranches(BranchList):
     def __init__(self, network: Network, buses: ExchangeBuses) -> None:
         super().__init__()
         self._buses, self._base_kv = buses, buses.table["base_kv"].to_numpy()
-        self._changers = tap_changers(network)
+        self._changers = _tap_changers(network)
         limits = fetch(network, "loading_limits").reset_index()
-        lasting = limits[(limits["acceptable_duration"] == -1) & (limits["value"] < 1e9)]
-        self._limits = lasting.groupby(["type", "element_id", "side"])["value"].min().to_dict()
+        permanent = limits[(limits["acceptable_duration"] == -1) & (limits["value"] < 1e9)]
+        self._limits = permanent.groupby(["type", "element_id", "side"])["value"].min().to_dict()
 
         self._read_lines(fetch(network, "lines"))
         self._read_boundary_lines(fetch(network, "boundary_lines"))
@@ -55,14 +54,14 @@ class ExchangeBranches(BranchList):
     def _read_lines(self, lines: pd.DataFrame) -> None:
         points = np.column_stack([self._buses.at(lines, side) for side in "12"])
         first, second = (lines[f"g{side}"] + 1j * lines[f"b{side}"] for side in "12")
-        blocks = two_ports(lines["r"] + 1j * lines["x"], first, second, 1, self._base_kv[points])
+        blocks = _two_ports(lines["r"] + 1j * lines["x"], first, second, 1, self._base_kv[points])
         in_service = self._read_ends(lines, "line", ["1", "2"], points, np.array(["from", "to"]))
         self.add_lines(points, in_service, blocks)
 
     def _read_boundary_lines(self, lines: pd.DataFrame) -> None:
         points = np.column_stack([self._buses.at(lines), self._buses.boundary])
         ohms, siemens = lines["r"] + 1j * lines["x"], lines["g"] + 1j * lines["b"]
-        blocks = two_ports(ohms, siemens, 0, 1, self._base_kv[points])
+        blocks = _two_ports(ohms, siemens, 0, 1, self._base_kv[points])
         in_service = self._read_ends(lines, "line", ["", ""], points, np.array(["from", "to"]))
         self.add_lines(points, in_service, blocks)
 
@@ -85,7 +84,7 @@ class ExchangeBranches(BranchList):
             base_kv = np.column_stack([self._base_kv[points[:, leg]], far_base])
             for row, label in enumerate(table.index):
                 changers = self._changers.get((label, suffix), [])
-                blocks.append(winding(values[row], base_kv[row], changers, kind == "trafo3w"))
+                blocks.append(_winding(values[row], base_kv[row], changers, kind == "trafo3w"))
                 windings[row, leg], stride = stored, len(blocks[-1])
                 stored += stride
                 for changer in changers:
@@ -124,7 +123,7 @@ class ExchangeBranches(BranchList):
     def _rating_ka(self, table: pd.DataFrame, side: str, points: np.ndarray) -> np.ndarray:
         """The permanent limit on current, or else on apparent power, or else the rated power."""
         amperes, mva = (
-            np.array([self._limits.get((kind, i, LIMIT_SIDES[side]), np.nan) for i in table.index])
+            np.array([self._limits.get((kind, i, _LIMIT_SIDES[side]), np.nan) for i in table.index])
             for kind in ("CURRENT", "APPARENT_POWER")
         )
         rated = table.get(f"rated_s{side}", table.get("rated_s", np.nan))
@@ -141,7 +140,7 @@ def _range(changer: TapChanger) -> Part:
 # A winding, at every combination of its taps
 
 
-def tap_changers(network: Network) -> dict[tuple[str, str], list[TapChanger]]:
+def _tap_changers(network: Network) -> dict[tuple[str, str], list[TapChanger]]:
     """By transformer and side."""
     found: dict[tuple[str, str], list[TapChanger]] = {}
     for kind in ("ratio", "phase"):
@@ -156,11 +155,11 @@ def tap_changers(network: Network) -> dict[tuple[str, str], list[TapChanger]]:
         )
         for label, side, tap, low in changers[["side", "tap", "low_tap"]].itertuples():
             changer = TapChanger(kind, tap, low, factors[rows[label, side]])
-            found.setdefault((label, SIDE_NUMBERS[side]), []).append(changer)
+            found.setdefault((label, _SIDE_NUMBERS[side]), []).append(changer)
     return found
 
 
-def winding(
+def _winding(
     values: np.ndarray, base_kv: np.ndarray, changers: list[TapChanger], to_star: bool
 ) -> Complex[np.ndarray, "combinations 2 2"]:
     """`values` are the rated ratio, r, x, g and b. The last changer's steps run fastest."""
@@ -169,10 +168,10 @@ def winding(
         scaled = (scaled[:, None] * changer.factors).reshape(-1, 5)
     ratio, r, x, g, b = scaled.T
     least_pu = LEAST_TO_STAR_PU if to_star else LEAST_IMPEDANCE_PU
-    return two_ports(r + 1j * x, g + 1j * b, 0, ratio, base_kv, least_pu)
+    return _two_ports(r + 1j * x, g + 1j * b, 0, ratio, base_kv, least_pu)
 
 
-def two_ports(
+def _two_ports(
     ohms: np.ndarray | pd.Series,
     first_siemens: np.ndarray | pd.Series,
     second_siemens: np.ndarray | pd.Series | float,
@@ -180,7 +179,11 @@ def two_ports(
     base_kv: np.ndarray,
     least_pu: float = LEAST_IMPEDANCE_PU,
 ) -> Complex[np.ndarray, "k 2 2"]:
-    """Pi circuits behind a `ratio` at their first end, in p.u. of each end's `base_kv`."""
+    """π circuits behind a `ratio` ρ at their first end, in p.u. of each end's `base_kv`.
+
+    With the series admittance y and the shunts y₁ and y₂, PowSyBl's grid model has
+    Y = [[|ρ|² (y + y₁), -ρ* y], [-ρ y, y + y₂]].
+    """
     least = least_pu * base_kv[..., 1] ** 2 / BASE_MVA
     series = 1 / np.where(np.abs(ohms) < least, 1j * least, ohms)
     first, second = series + np.asarray(first_siemens), series + np.asarray(second_siemens)

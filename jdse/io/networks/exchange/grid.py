@@ -29,8 +29,7 @@ from jdse.io.networks.node_breaker import (
 )
 
 # The converters of a DC grid that is given in detail. The ends of a plain HVDC line are injections.
-UNMODELLED = ("VOLTAGE_SOURCE_CONVERTER", "LINE_COMMUTATED_CONVERTER")
-
+_UNMODELLED = ("VOLTAGE_SOURCE_CONVERTER", "LINE_COMMUTATED_CONVERTER")
 
 # Each table's kind of element, and the sign with which its readings count consumption.
 _APPLIANCE_KINDS = {
@@ -55,7 +54,7 @@ def exchange_grid(name: str, network: Network, nodes: pd.DataFrame | None = None
 
 def _grid(name: str, network: Network, nodes: pd.DataFrame | None) -> Grid:
     kinds = network.get_identifiables()["type"]
-    for kind in set(UNMODELLED) & set(kinds):
+    for kind in set(_UNMODELLED) & set(kinds):
         what = f"{kind.lower().replace('_', ' ')} {listed(kinds.index[kinds == kind])}"
         raise InputError(f"{name}, {unmodelled(what, 'a load')}")
     if "VOLTAGE_LEVEL" not in set(kinds):
@@ -66,8 +65,8 @@ def _grid(name: str, network: Network, nodes: pd.DataFrame | None) -> Grid:
     count = len(buses.table)
     reader, switches = ExchangeBranches(network, buses), fetch(network, "switches")
     appliances, (steps, step_admittances) = (
-        read_appliances(network, buses),
-        read_steps(network, buses),
+        _read_appliances(network, buses),
+        _read_steps(network, buses),
     )
     between_buses = {
         "point": buses.at(switches, "1"),
@@ -145,7 +144,7 @@ def _aliases(
 # Loads, generators, converters and shunts
 
 
-def read_appliances(network: Network, buses: ExchangeBuses) -> pd.DataFrame:
+def _read_appliances(network: Network, buses: ExchangeBuses) -> pd.DataFrame:
     """Shunts come first. A further column has the `set_point` of those that hold a voltage."""
     parts, base_kv = [], buses.table["base_kv"].to_numpy()
     for what, (kind, sign) in _APPLIANCE_KINDS.items():
@@ -197,7 +196,7 @@ def _injected(network: Network, table: pd.DataFrame, kind: str) -> np.ndarray:
     return np.where(table["p"].notna() & (solved != 0), solved, target)
 
 
-def read_steps(network: Network, buses: ExchangeBuses) -> tuple[pd.DataFrame, np.ndarray]:
+def _read_steps(network: Network, buses: ExchangeBuses) -> tuple[pd.DataFrame, np.ndarray]:
     """The steps of the shunts, and the admittances of those whose sections differ."""
     shunts = fetch(network, "shunt_compensators")
     per_unit = buses.table["base_kv"].to_numpy()[buses.at(shunts)] ** 2 / BASE_MVA

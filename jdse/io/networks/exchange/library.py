@@ -14,9 +14,9 @@ from jdse.io.networks.pandapower.library import quietly
 Network = Any
 """A `pypowsybl.network.Network`, which cannot be named without importing pypowsybl."""
 
-GEOGRAPHY = {"iidm.import.cgmes.post-processors": "cgmesGLImport"}
-NODES_AS_BUSBARS = {"iidm.import.cgmes.create-busbar-section-for-every-connectivity-node": "true"}
-ADVICE = {".zip": "give all its profiles, and its boundary files, in one zip or folder"}
+_GEOGRAPHY = {"iidm.import.cgmes.post-processors": "cgmesGLImport"}
+_NODES_AS_BUSBARS = {"iidm.import.cgmes.create-busbar-section-for-every-connectivity-node": "true"}
+_ADVICE = {".zip": "give all its profiles, and its boundary files, in one zip or folder"}
 # The classes of CGMES that carry current, with each one's identifier.
 _EQUIPMENT = re.compile(
     rb"<\w+:(ACLineSegment|SeriesCompensator|EquivalentBranch|PowerTransformer|EnergyConsumer"
@@ -32,7 +32,7 @@ def is_network(source: object) -> bool:
 
 def read_network(name: str, staged: Path) -> tuple[Network, pd.DataFrame | None]:
     """The network, and for CGMES its connectivity nodes, in the columns of busbar sections."""
-    network = _load(name, staged, GEOGRAPHY)
+    network = _load(name, staged, _GEOGRAPHY)
     if staged.suffix != ".zip":
         return network, None
     _warn_of_dropped(name, staged, network)
@@ -40,7 +40,7 @@ def read_network(name: str, staged: Path) -> tuple[Network, pd.DataFrame | None]
         return network, None
     # One import keeps the identifiers of either the busbars or the nodes, and never both.
     try:
-        return network, fetch(_load(name, staged, NODES_AS_BUSBARS), "busbar_sections")
+        return network, fetch(_load(name, staged, _NODES_AS_BUSBARS), "busbar_sections")
     except InputError:  # It cannot mix nodes with voltage levels that have none.
         return network, None
 
@@ -69,7 +69,7 @@ def _load(name: str, staged: Path, parameters: dict[str, str]) -> Network:
             cause = " ".join(str(error).replace(str(staged), name).split())[:200].rstrip(".")
             # This stands in for the message of a Java exception that has none.
             cause = "" if cause.startswith("Stack trace is imprecise") else f" ({cause})"
-            advice = ADVICE.get(staged.suffix, "export it again")
+            advice = _ADVICE.get(staged.suffix, "export it again")
             raise InputError(f"{name}: pypowsybl cannot read it{cause}; {advice}") from None
 
 

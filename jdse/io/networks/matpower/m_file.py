@@ -20,36 +20,35 @@ from jdse.errors import InputError
 from jdse.grid.network import Grid
 from jdse.io.networks.matpower.matrices import FIELDS, matpower_grid, warn_of_unread
 
-HEADER = re.compile(r"function\s*+(?:\[?\s*+(\w++)\s*+\]?|\[[\w\s,]*\])\s*=\s*[\w.-]+\s*(\(\s*\))?")
-ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+([({][^=]*[)}])?\s*+=(?!=)\s*+(.*)", re.DOTALL)
-HARMLESS = re.compile(r"end|endfunction|clc|\w+\s*=\s*struct(\(\s*\))?")
-
+_HEADER = re.compile(
+    r"function\s*+(?:\[?\s*+(\w++)\s*+\]?|\[[\w\s,]*\])\s*=\s*[\w.-]+\s*(\(\s*\))?"
+)
+_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+([({][^=]*[)}])?\s*+=(?!=)\s*+(.*)", re.DOTALL)
+_HARMLESS = re.compile(r"end|endfunction|clc|\w+\s*=\s*struct(\(\s*\))?")
 
 # A quote straight after a value transposes it, and starts no string.
-STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\""""
+_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\""""
 # Stands for a line end that `...` cancels: it is blank space, but can still be counted.
-CONTINUED = "\f"
+_CONTINUED = "\f"
 
+_KEYWORD = re.compile(r"([a-z]++)\b\s*+(.*)", re.DOTALL)
+_OPENING = {"if", "for", "parfor", "while", "switch", "try"}
+_CLOSING = {"end", "endif", "endfor", "endwhile", "endswitch"}
 
-KEYWORD = re.compile(r"([a-z]++)\b\s*+(.*)", re.DOTALL)
-OPENING = {"if", "for", "parfor", "while", "switch", "try"}
-CLOSING = {"end", "endif", "endfor", "endwhile", "endswitch"}
-
-
-FUNCTIONS = {
+_FUNCTIONS = {
     "sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "tan": np.tan,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
 }  # fmt: skip
-OPERATORS = {
+_OPERATORS = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.Pow: np.power,
 }  # fmt: skip
-COMPARISONS = {
+_COMPARISONS = {
     ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
     ast.Gt: np.greater, ast.GtE: np.greater_equal,
 }  # fmt: skip
-LOGIC_TO_PYTHON = {"~=": "!=", "!(?!=)": "~", "&&?": " and ", r"\|\|?": " or "}
-TO_PYTHON = {
+_LOGIC_TO_PYTHON = {"~=": "!=", "!(?!=)": "~", "&&?": " and ", r"\|\|?": " or "}
+_TO_PYTHON = {
     r"\s+": " ",
     r"\.(?=[*/^])": "",
     r"\^": "**",
@@ -84,14 +83,14 @@ def _numbered(names: str) -> dict[str, int]:
 
 
 # The first of the values that each of MATPOWER's index functions returns, in order.
-CONSTANTS = {
+_CONSTANTS = {
     "idx_bus": _numbered("PQ PV REF NONE")
     | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN"),
     "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS"),
     "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"),
     "idx_cost": {},
 }
-INDEX_CALL = re.compile(rf"\[([\w\s,~]*)\]\s*=\s*({'|'.join(CONSTANTS)})(\(\))?")
+_INDEX_CALL = re.compile(rf"\[([\w\s,~]*)\]\s*=\s*({'|'.join(_CONSTANTS)})(\(\))?")
 
 
 def read_matpower_m(name: str, text: str) -> Grid:
@@ -99,19 +98,19 @@ def read_matpower_m(name: str, text: str) -> Grid:
 
     def is_taken(line: int, condition: str) -> bool:
         with _refusing(name, line, f"if {condition}"):
-            return holds(condition, variables)
+            return _holds(condition, variables)
 
     bus_names: list[str] = []
     prefix = "mpc."
-    for position, (line, code) in enumerate(reached(name, statements(name, text), is_taken)):
+    for position, (line, code) in enumerate(_reached(name, _statements(name, text), is_taken)):
         if code == "return":
             break
-        if position == 0 and (header := HEADER.fullmatch(code)):
+        if position == 0 and (header := _HEADER.fullmatch(code)):
             # Version 1 of the format returns its tables one by one, in no struct.
             prefix = f"{header[1]}." if header[1] else ""
         elif code.startswith(prefix) and re.match(r"bus_name\s*=", code[len(prefix) :]):
-            bus_names = strings(code)
-        elif not HARMLESS.fullmatch(code):
+            bus_names = _strings(code)
+        elif not _HARMLESS.fullmatch(code):
             with _refusing(name, line, code):
                 _take_in(name, line, code, prefix, variables)
     case = {field: variables[prefix + field] for field in FIELDS if prefix + field in variables}
@@ -131,23 +130,23 @@ def _refusing(name: str, line: int, code: str) -> Iterator[None]:
 
 def _take_in(name: str, line: int, code: str, prefix: str, variables: Variables) -> None:
     if code == "define_constants":
-        for constants in CONSTANTS.values():
+        for constants in _CONSTANTS.values():
             variables.define(constants)
-    elif call := INDEX_CALL.fullmatch(code):
-        pairs = zip(re.findall(r"[\w~]+", call[1]), CONSTANTS[call[2]].values(), strict=False)
+    elif call := _INDEX_CALL.fullmatch(code):
+        pairs = zip(re.findall(r"[\w~]+", call[1]), _CONSTANTS[call[2]].values(), strict=False)
         variables.define(dict(pairs))
-    elif (assignment := ASSIGNMENT.fullmatch(code)) and f"{assignment[1]}." != prefix:
+    elif (assignment := _ASSIGNMENT.fullmatch(code)) and f"{assignment[1]}." != prefix:
         target, part, expression = assignment.groups()
         if prefix and target.startswith(prefix) and target.removeprefix(prefix) not in FIELDS:
             if re.match(r"\[[\s;]*+[-+.\d]", expression):
                 warn_of_unread(name, [target.removeprefix(prefix)])
             return
         if re.fullmatch(r"\[[^][]*\]", expression):
-            value = matrix(name, line, expression[1:-1], variables)
+            value = _matrix(name, line, expression[1:-1], variables)
         else:
-            value = evaluate(expression, variables)
+            value = _evaluate(expression, variables)
         if part:
-            assign_part(target + part, value, variables)
+            _assign_part(target + part, value, variables)
         else:
             variables[target] = value
     else:
@@ -157,11 +156,11 @@ def _take_in(name: str, line: int, code: str, prefix: str, variables: Variables)
 # Statements, and the matrices and texts written out in them
 
 
-def statements(name: str, source: str) -> Iterator[tuple[int, str]]:
+def _statements(name: str, source: str) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the number of the line on which it starts."""
     code = _without_comments(source) + "\n"
     depth, start, line = 0, 0, 1
-    for token in re.finditer(rf"{STRING}|[][(){{}};,\n]", code):
+    for token in re.finditer(rf"{_STRING}|[][(){{}};,\n]", code):
         depth += (token[0] in "([{") - (token[0] in ")]}")
         if depth == 0 and token[0] in ";,\n":
             if statement := code[start : token.start()].strip():
@@ -172,7 +171,7 @@ def statements(name: str, source: str) -> Iterator[tuple[int, str]]:
         raise InputError(f"{name}, line {line}: a bracket is never closed; is the file whole?")
 
 
-def matrix(name: str, line: int, body: str, variables: Variables) -> np.ndarray:
+def _matrix(name: str, line: int, body: str, variables: Variables) -> np.ndarray:
     """The matrix between a pair of square brackets that open on `line`."""
     rows: list[list[float]] = []
     for text in re.findall(r"[^;\n]*[;\n]", body + ";"):
@@ -188,8 +187,8 @@ def matrix(name: str, line: int, body: str, variables: Variables) -> np.ndarray:
     return np.array(rows, ndmin=2)
 
 
-def strings(text: str) -> list[str]:
-    return [quoted[1:-1].replace("''", "'").strip() for quoted in re.findall(STRING, text)]
+def _strings(text: str) -> list[str]:
+    return [quoted[1:-1].replace("''", "'").strip() for quoted in re.findall(_STRING, text)]
 
 
 def _cell(place: str, text: str, variables: Variables) -> float:
@@ -197,26 +196,26 @@ def _cell(place: str, text: str, variables: Variables) -> float:
         return float(text.replace("_", "?"))  # Python alone reads 1_0 as 10.
     except ValueError:
         try:
-            return evaluate(text, variables).item()
+            return _evaluate(text, variables).item()
         except (UnreadableError, ValueError):
             raise InputError(f"{place}: {text[:30]!r} is not a number; correct it") from None
 
 
 def _without_comments(source: str) -> str:
     lines, depth = [], 0
-    for line in source.replace(CONTINUED, " ").split("\n"):
+    for line in source.replace(_CONTINUED, " ").split("\n"):
         depth += line.strip() in ("%{", "#{")
         lines.append("" if depth else line)
         depth -= depth > 0 and line.strip() in ("%}", "#}")
     return re.sub(
-        rf"({STRING})|[%#].*|(\.\.\..*\n)",
-        lambda match: match[1] or (CONTINUED if match[2] else ""),
+        rf"({_STRING})|[%#].*|(\.\.\..*\n)",
+        lambda match: match[1] or (_CONTINUED if match[2] else ""),
         "\n".join([*lines, ""]),
     )
 
 
 def _line_ends(code: str) -> int:
-    return code.count("\n") + code.count(CONTINUED)
+    return code.count("\n") + code.count(_CONTINUED)
 
 
 # Conditions
@@ -228,7 +227,7 @@ class Block(Enum):
     PASSED = auto()
 
 
-def reached(
+def _reached(
     name: str, statements: Iterable[tuple[int, str]], holds: Callable[[int, str], bool]
 ) -> Iterator[tuple[int, str]]:
     """The statements that MATLAB would come to. The others may hold anything."""
@@ -245,10 +244,10 @@ def reached(
             if word == "elseif" or not rest:
                 continue
             code, (word, rest) = rest, _split(rest)
-        if blocks and word in CLOSING and not rest:
+        if blocks and word in _CLOSING and not rest:
             blocks.pop()
         elif blocks and blocks[-1][1] is not Block.TAKEN:
-            blocks += [(line, Block.PASSED)] * (word in OPENING)
+            blocks += [(line, Block.PASSED)] * (word in _OPENING)
         elif word == "if":
             blocks.append((line, Block.TAKEN if holds(line, rest) else Block.WAITING))
         else:
@@ -258,13 +257,13 @@ def reached(
 
 
 def _split(code: str) -> tuple[str, str]:
-    match = KEYWORD.fullmatch(code)
+    match = _KEYWORD.fullmatch(code)
     return (match[1], match[2]) if match else ("", code)
 
 
-def holds(condition: str, variables: Variables) -> bool:
+def _holds(condition: str, variables: Variables) -> bool:
     """Whether `if condition` would be taken."""
-    for pattern, replacement in LOGIC_TO_PYTHON.items():
+    for pattern, replacement in _LOGIC_TO_PYTHON.items():
         condition = re.sub(pattern, replacement, condition)
     with _parsed(condition) as tree:
         return _truth(tree, variables)
@@ -279,19 +278,19 @@ def _truth(node: ast.expr, variables: Variables) -> bool:
             return not _truth(operand, variables)
         case ast.Compare(left=left, ops=[comparison], comparators=[right]):
             sides = (_value(side, variables).item() for side in (left, right))
-            return bool(COMPARISONS[type(comparison)](*sides))
+            return bool(_COMPARISONS[type(comparison)](*sides))
     return bool(_value(node, variables).item())
 
 
 # Arithmetic
 
 
-def evaluate(expression: str, variables: Variables) -> np.ndarray:
+def _evaluate(expression: str, variables: Variables) -> np.ndarray:
     with _parsed(expression) as tree:
         return _value(tree, variables)
 
 
-def assign_part(target: str, value: np.ndarray, variables: Variables) -> None:
+def _assign_part(target: str, value: np.ndarray, variables: Variables) -> None:
     """Carries out `name(rows, columns) = value`."""
     with _parsed(target) as tree:
         whole, part = _selection(tree, variables)
@@ -305,7 +304,7 @@ def assign_part(target: str, value: np.ndarray, variables: Variables) -> None:
 def _parsed(expression: str) -> Iterator[ast.expr]:
     if len(expression) > 1000:
         raise UnreadableError
-    for pattern, replacement in TO_PYTHON.items():
+    for pattern, replacement in _TO_PYTHON.items():
         expression = re.sub(pattern, replacement, expression)  # type: ignore[call-overload]
     try:
         # What is not finite is refused later, with the row in which it ends up.
@@ -335,8 +334,8 @@ def _worked_out(node: ast.expr, variables: Variables) -> np.ndarray:
             raise UnreadableError  # MATLAB groups a^b^c the other way.
         case ast.BinOp(left=left, op=operator, right=right):
             return _combine(_value(left, variables), operator, _value(right, variables))
-        case ast.Call(func=ast.Name(id=function), args=[argument]) if function in FUNCTIONS:
-            return FUNCTIONS[function](_value(argument, variables))
+        case ast.Call(func=ast.Name(id=function), args=[argument]) if function in _FUNCTIONS:
+            return _FUNCTIONS[function](_value(argument, variables))
     whole, part = _selection(node, variables)
     return whole[part]
 
@@ -354,7 +353,7 @@ def _combine(left: np.ndarray, operator: ast.operator, right: np.ndarray) -> np.
             plain = 1 in (left.size, right.size) or left.shape == right.shape
     if not plain:
         raise UnreadableError
-    return OPERATORS[type(operator)](left, right)
+    return _OPERATORS[type(operator)](left, right)
 
 
 def _selection(node: ast.expr, variables: Variables) -> tuple[np.ndarray, tuple]:

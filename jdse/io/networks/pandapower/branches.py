@@ -23,20 +23,19 @@ from jdse.io.networks.pandapower.library import (
     stated_range,
 )
 
-KINDS = (*SIDES, "impedance", "xward")
-METERED = SIDES | {"impedance": ("from", "to")}
-
+_KINDS = (*SIDES, "impedance", "xward")
+_METERED = SIDES | {"impedance": ("from", "to")}
 
 # How far from its saved tap a transformer's curves are followed.
-MOST_STEPS = 64
+_MOST_STEPS = 64
 
 
-def first_branch(work: Net, kind: str) -> int:
-    """Branches follow the order of `KINDS`, and then come the switches that have an impedance."""
-    return sum(len(work[before]) for before in KINDS[: (*KINDS, "switch").index(kind)])
+def _first_branch(work: Net, kind: str) -> int:
+    """Branches follow the order of `_KINDS`, and then come the switches that have an impedance."""
+    return sum(len(work[before]) for before in _KINDS[: (*_KINDS, "switch").index(kind)])
 
 
-def two_ports(work: Net, kind: str, ppc_branch: np.ndarray) -> np.ndarray:
+def _two_ports(work: Net, kind: str, ppc_branch: np.ndarray) -> np.ndarray:
     """Those of each element of a kind: three for a three-winding transformer, and otherwise one."""
     from pandapower.pypower.idx_brch import BR_STATUS
     from pandapower.pypower.makeYbus import branch_vectors
@@ -55,13 +54,13 @@ def two_ports(work: Net, kind: str, ppc_branch: np.ndarray) -> np.ndarray:
 
 
 def read_branches(work: Net) -> Branches:
-    return Branches.joined([*(_of_kind(work, kind) for kind in KINDS), _switch_impedances(work)])
+    return Branches.joined([*(_of_kind(work, kind) for kind in _KINDS), _switch_impedances(work)])
 
 
 def _of_kind(work: Net, kind: str) -> Branches:
     from pandapower.pypower.idx_bus import BS, GS
 
-    table, blocks = work[kind], two_ports(work, kind, work._ppc["branch"])
+    table, blocks = work[kind], _two_ports(work, kind, work._ppc["branch"])
     points, in_service = table[BUS_COLUMNS[kind]].to_numpy(int), table["in_service"].to_numpy(bool)
     hangs = np.full(len(table), kind == "line")
     if kind == "xward":
@@ -96,12 +95,12 @@ def _switch_impedances(work: Net) -> Branches:
 
 def read_ends(net: Net, work: Net) -> pd.DataFrame:
     parts = []
-    for kind, sides in METERED.items():
+    for kind, sides in _METERED.items():
         row, terminal = np.divmod(np.arange(len(work[kind]) * len(sides)), len(sides))
         rating = np.column_stack([_rating_ka(work[kind], kind, side) for side in sides]).ravel()
         columns = {
             "side": np.array(sides, object)[terminal],
-            "branch": first_branch(work, kind) + row,
+            "branch": _first_branch(work, kind) + row,
             "terminal": terminal,
             "rating_ka": np.where((rating > 0) & (rating < np.inf), rating, np.nan),
         }
@@ -125,11 +124,11 @@ def read_switches(net: Net, work: Net, branches: Branches) -> pd.DataFrame:
     for letter, kind in SWITCHED.items():
         if kind != "bus":
             chosen = np.flatnonzero(code == letter)
-            carrier = first_branch(work, kind) + element[chosen]
+            carrier = _first_branch(work, kind) + element[chosen]
             found, side = np.nonzero(branches.points[carrier] == bus[chosen, None])
             branch[chosen[found]], terminal[chosen[found]] = carrier[found], side
     has_impedance = _has_impedance(work)
-    branch[has_impedance] = first_branch(work, "switch") + np.arange(has_impedance.sum())
+    branch[has_impedance] = _first_branch(work, "switch") + np.arange(has_impedance.sum())
     columns = {
         "point": bus,
         "closed": work.switch["closed"].to_numpy(bool),
@@ -149,7 +148,7 @@ def read_taps(net: Net, work: Net, branches: Branches) -> tuple[pd.DataFrame, Br
     for kind in ("trafo", "trafo3w"):
         table = work[kind]
         part = {
-            "branch": first_branch(work, kind) + np.arange(len(table)),
+            "branch": _first_branch(work, kind) + np.arange(len(table)),
             "saved": numbers(table, "tap_pos"),
             "lowest": numbers(table, "tap_min"),
             "highest": numbers(table, "tap_max"),
@@ -202,8 +201,8 @@ def _tabulate(
     if "tap_dependency_table" in work[kind]:
         numbered = work[kind]["id_characteristic_table"].iloc[rows]
         low, high = stated_range(work.trafo_characteristic_table, numbered, saved)
-    below = np.fmin(saved - np.fmax(low, taps["lowest"].to_numpy()[rows]), MOST_STEPS)
-    above = np.fmin(np.fmin(high, taps["highest"].to_numpy()[rows]) - saved, MOST_STEPS)
+    below = np.fmin(saved - np.fmax(low, taps["lowest"].to_numpy()[rows]), _MOST_STEPS)
+    above = np.fmin(np.fmin(high, taps["highest"].to_numpy()[rows]) - saved, _MOST_STEPS)
     below, above = (np.maximum(steps, 0).astype(int) for steps in (below, above))
 
     trial, ppc = copy.copy(work), work._ppc | {"branch": work._ppc["branch"].copy()}
@@ -212,7 +211,7 @@ def _tabulate(
     for step in range((below + above).max() + 1):
         trial[kind].loc[rows, "tap_pos"] = saved + np.minimum(step - below, above)
         getattr(build_branch, f"_calc_{kind}_parameter")(trial, ppc)
-        found.append(two_ports(work, kind, ppc["branch"])[rows])
+        found.append(_two_ports(work, kind, ppc["branch"])[rows])
     blocks = np.stack(found, axis=1)
     _, steps, width = blocks.shape[:3]
     first = len(branches.two_ports) + width * (steps * np.arange(len(rows)) + below)

@@ -38,11 +38,9 @@ from jdse.io.networks.pandapower.library import (
 )
 from jdse.io.networks.pandapower.power_flow import check_net, solve, sorted_options, working_copy
 
-CONSUMERS = ("load", "asymmetric_load", "motor")
+_CONSUMERS = ("load", "asymmetric_load", "motor")
 
-
-GENERATING = ("sgen", "gen", "ext_grid", "asymmetric_sgen")
-
+_GENERATING = ("sgen", "gen", "ext_grid", "asymmetric_sgen")
 
 _DC_ENDS = (("dcline", "from"), ("dcline", "to"))
 _ROLES = {"ext_grid": Role.SLACK, "gen": Role.GENERATOR, "dcline": Role.GENERATOR}
@@ -55,7 +53,7 @@ def pandapower_grid(name: str, net: Net) -> Grid:
         work["user_pf_options"], unfollowed = sorted_options(net)
         solved = solve(work)
         taps, branches = read_taps(net, work, read_branches(work))
-        steps, step_admittances = read_steps(work)
+        steps, step_admittances = _read_steps(work)
         equipment = Equipment(
             name=name,
             base_mva=float(net.sn_mva),
@@ -63,12 +61,12 @@ def pandapower_grid(name: str, net: Net) -> Grid:
             points=_points(work),
             branches=branches,
             ends=read_ends(net, work),
-            appliances=read_appliances(net, work, solved),
+            appliances=_read_appliances(net, work, solved),
             switches=read_switches(net, work, branches),
             taps=taps,
             steps=steps,
             step_admittances=step_admittances,
-            lists_loads=any(len(net[kind]) for kind in CONSUMERS),
+            lists_loads=any(len(net[kind]) for kind in _CONSUMERS),
             solved=solved,
             open_branches_hang=not work._options["neglect_open_switch_branches"],
         )
@@ -150,13 +148,13 @@ def _with_locks(equipment: Equipment) -> Equipment:
 # Loads, generators and shunts
 
 
-def read_appliances(net: Net, work: Net, solved: bool) -> pd.DataFrame:
+def _read_appliances(net: Net, work: Net, solved: bool) -> pd.DataFrame:
     """Shunts come first. Their admittances are those of their steps."""
     parts = []
     for kind, side in [*((kind, "") for kind in ("shunt", *INJECTORS)), *_DC_ENDS]:
         table = work[kind].iloc[: len(net[kind])]  # A failed power flow leaves gens of its own.
         point = table[f"{side}_bus" if side else "bus"].to_numpy(int)
-        sign, in_service = -1 if kind in GENERATING else 1, table["in_service"].to_numpy(bool)
+        sign, in_service = -1 if kind in _GENERATING else 1, table["in_service"].to_numpy(bool)
         power = _stated_power(table, kind, side)
         role = np.full(len(table), _ROLES.get(kind, Role.LOAD), int)
         role[flags(table, "slack") & (kind == "gen")] = Role.SLACK
@@ -209,7 +207,7 @@ def _stated_power(table: pd.DataFrame, kind: str, side: str) -> np.ndarray:
     return np.where(np.isfinite(power), power, 0) * numbers(table, "scaling", 1)
 
 
-def read_steps(work: Net) -> tuple[pd.DataFrame, np.ndarray]:
+def _read_steps(work: Net) -> tuple[pd.DataFrame, np.ndarray]:
     """The steps of the shunts, and the admittances of those that are tabulated."""
     shunts = work.shunt
     ratio = numbers(work.bus, "vn_kv")[shunts["bus"].to_numpy(int)] / numbers(shunts, "vn_kv")

@@ -14,16 +14,23 @@ import pandas as pd
 from jdse.errors import InputError, listed, warn
 from jdse.io.networks.pandapower.library import Net, as_input_error, quietly
 
-SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options")
-OPTIONAL_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
-UNNEEDED_TABLES = ("controller", "group", "poly_cost", "pwl_cost")
+_SETTINGS = ("name", "f_hz", "sn_mva", "sn_kva", "version", "format_version", "user_pf_options")
+_OPTIONAL_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
+_UNNEEDED_TABLES = ("controller", "group", "poly_cost", "pwl_cost")
 # What an ordinary network keeps beside its tables. All of it is left unread.
-ORDINARY_PACKAGES = {"pandapower", "pandas", "geopandas", "numpy", "networkx", "shapely", "geojson"}
-CONTAINERS = {"tuple", "set", "frozenset", "complex"}
+_ORDINARY_PACKAGES = {
+    "pandapower",
+    "pandas",
+    "geopandas",
+    "numpy",
+    "networkx",
+    "shapely",
+    "geojson",
+}
+_CONTAINERS = {"tuple", "set", "frozenset", "complex"}
 
-
-NUMERIC = re.compile(r"(?i)(u?int|float)(8|16|32|64)")
-UNNEEDED_COLUMNS = ("coords",)
+_NUMERIC = re.compile(r"(?i)(u?int|float)(8|16|32|64)")
+_UNNEEDED_COLUMNS = ("coords",)
 
 
 # A network and its own measurements are asked for one after the other.
@@ -35,16 +42,16 @@ def read_net(name: str, text: str) -> Net:
         import pandapower
 
         net = pandapower.create_empty_network()
-    known = {key for key, value in net.items() if hasattr(value, "columns")} | {*OPTIONAL_TABLES}
+    known = {key for key, value in net.items() if hasattr(value, "columns")} | {*_OPTIONAL_TABLES}
     unmodelled = []
     for key, value in saved.items():
         with as_input_error(f"{name}, {key!r}", "damaged"):
-            if key in SETTINGS:
-                net[key] = plain(name, value)
-            elif key in UNNEEDED_TABLES or key.startswith(("res_", "_")):
+            if key in _SETTINGS:
+                net[key] = _plain(name, value)
+            elif key in _UNNEEDED_TABLES or key.startswith(("res_", "_")):
                 continue
             elif key in known:
-                net[key] = saved_table(f"{name}, {key}", value)
+                net[key] = _saved_table(f"{name}, {key}", value)
             else:
                 _require_ordinary(name, key, value)
                 unmodelled += [key] if _lists_elements(value) else []
@@ -53,7 +60,7 @@ def read_net(name: str, text: str) -> Net:
     with as_input_error(name, "pandapower cannot bring this network up to date"):
         pandapower.convert_format(net)
     with as_input_error(f"{name}, 'characteristic'", "damaged"):
-        restore_curves(name, net, saved.get("characteristic"))
+        _restore_curves(name, net, saved.get("characteristic"))
     return net
 
 
@@ -61,7 +68,7 @@ def _entries(name: str, text: str) -> dict[str, Any]:
     """The saved network's tables and settings by name, in any of the layouts since version 1."""
     try:
         saved = json.loads(text)
-        if class_of(saved) == ("pandapower", "pandapowerNet"):
+        if _class_of(saved) == ("pandapower", "pandapowerNet"):
             saved = saved.get("_object", saved)
             saved = json.loads(saved) if isinstance(saved, str) else saved
     except (ValueError, RecursionError) as error:
@@ -79,14 +86,14 @@ def _entries(name: str, text: str) -> dict[str, Any]:
 
 
 def _require_ordinary(name: str, key: str, value: Any) -> None:
-    package, kind = class_of(value)
-    if package and package not in ORDINARY_PACKAGES and kind not in CONTAINERS:
+    package, kind = _class_of(value)
+    if package and package not in _ORDINARY_PACKAGES and kind not in _CONTAINERS:
         problem = f"{key!r} is a Python object from {package!r}, which is not allowed in a network"
         raise InputError(f"{name}: {problem}; delete it and save again")
 
 
 def _lists_elements(value: Any) -> bool:
-    if class_of(value) != ("pandas", "DataFrame") or "in_service" not in value.get("dtype", {}):
+    if _class_of(value) != ("pandas", "DataFrame") or "in_service" not in value.get("dtype", {}):
         return False
     at_buses = any(column.endswith("bus") for column in value["dtype"])
     return at_buses and bool(json.loads(value["_object"]).get("index", True))
@@ -95,48 +102,48 @@ def _lists_elements(value: Any) -> bool:
 # Tables, numbers and curves, rebuilt from plain data
 
 
-def class_of(value: Any) -> tuple[str, str]:
+def _class_of(value: Any) -> tuple[str, str]:
     """The package and class that a saved Python object names; empty for plain data."""
     if not isinstance(value, dict) or "_module" not in value:
         return "", ""
     return str(value["_module"]).split(".")[0], str(value.get("_class"))
 
 
-def plain(place: str, value: Any) -> Any:
+def _plain(place: str, value: Any) -> Any:
     """`value` with its saved NumPy numbers and sequences as Python's. Other objects are refused."""
-    match class_of(value):
+    match _class_of(value):
         case ("", _) if isinstance(value, dict):
-            return {key: plain(place, item) for key, item in value.items()}
+            return {key: _plain(place, item) for key, item in value.items()}
         case ("", _):
-            return [plain(place, item) for item in value] if isinstance(value, list) else value
+            return [_plain(place, item) for item in value] if isinstance(value, list) else value
         case ("numpy", "bool" | "bool_"):
             return value["_object"] in (True, "true")
-        case ("numpy", kind) if NUMERIC.fullmatch(kind):
+        case ("numpy", kind) if _NUMERIC.fullmatch(kind):
             return (float if kind.startswith("float") else int)(value["_object"])
         case ("numpy", "array") | ("builtins", "tuple" | "set" | "frozenset"):
-            return plain(place, list(value["_object"]))
+            return _plain(place, list(value["_object"]))
         case package, kind:
             problem = f"the Python object {package + '.' + kind!r} is not allowed in a network"
             raise InputError(f"{place}: {problem}; delete it and save again")
 
 
-def saved_table(place: str, saved: Any) -> pd.DataFrame:
+def _saved_table(place: str, saved: Any) -> pd.DataFrame:
     frame = _frame(saved)
     types = saved.get("dtype", {}) if "_module" in saved else {}
     for column in frame:
-        if column in UNNEEDED_COLUMNS:
+        if column in _UNNEEDED_COLUMNS:
             frame[column] = None
             continue
         if column == "geo":
             frame[column] = [_geojson(cell) for cell in frame[column]]
             continue
-        cells = [None if pd.isna(cell) is True else plain(place, cell) for cell in frame[column]]
+        cells = [None if pd.isna(cell) is True else _plain(place, cell) for cell in frame[column]]
         values = pd.Series(cells, frame.index, dtype=object)
         frame[column] = _typed(values, str(types[column])) if column in types else _guessed(values)
     return frame
 
 
-def restore_curves(name: str, net: Net, saved: Any) -> None:
+def _restore_curves(name: str, net: Net, saved: Any) -> None:
     """Rebuilds the curves by which pandapower 2 makes a transformer's impedance follow its tap."""
     from pandapower.control import Characteristic, SplineCharacteristic
 
@@ -149,11 +156,11 @@ def restore_curves(name: str, net: Net, saved: Any) -> None:
     curves = {}
     for index in wanted:
         curve = _frame(saved).loc[index, "object"]
-        state = plain(name, _nested(curve["_object"]))
+        state = _plain(name, _nested(curve["_object"]))
         x, y = state["x_vals"], state["y_vals"]
-        if class_of(curve) == ("pandapower", "Characteristic"):
+        if _class_of(curve) == ("pandapower", "Characteristic"):
             curves[index] = Characteristic(net, x, y)
-        elif class_of(curve) == ("pandapower", "SplineCharacteristic"):
+        elif _class_of(curve) == ("pandapower", "SplineCharacteristic"):
             given = state.get("kwargs", state)
             options = {key: given[key] for key in ("kind", "fill_value") if key in given}
             if isinstance(options.get("fill_value"), list):
@@ -176,7 +183,7 @@ def _geojson(cell: Any) -> str | None:
 
 def _frame(saved: Any) -> pd.DataFrame:
     content = _nested(saved["_object"]) if "_module" in saved else saved
-    if "_module" in saved and class_of(saved) != ("pandas", "DataFrame"):
+    if "_module" in saved and _class_of(saved) != ("pandas", "DataFrame"):
         raise ValueError("not a table")
     if saved.get("orient") == "split":
         if any(len(row) != len(content["columns"]) for row in content["data"]):

@@ -22,7 +22,6 @@ from jdse.io.networks.builtin import BUILT_IN
 Net = Any
 """A `pandapowerNet`, which cannot be named without importing pandapower."""
 
-
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 INJECTORS = (

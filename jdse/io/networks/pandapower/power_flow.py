@@ -23,7 +23,7 @@ from jdse.io.networks.pandapower.library import (
 )
 
 # Patterns for the columns on which admittances and slacks depend.
-POSITIVE = {
+_POSITIVE = {
     "bus": "vn_kv",
     "line": "length_km|parallel",
     "trafo": "sn_mva|vn_.v_kv|parallel",
@@ -33,7 +33,7 @@ POSITIVE = {
     "gen": "vm_pu",
     "xward": "vm_pu",
 }
-FINITE = {
+_FINITE = {
     "line": "[rx]_ohm_per_km|c_nf_per_km|g_us_per_km",
     "trafo": "vkr?_percent|pfe_kw|i0_percent|shift_degree",
     "trafo3w": "vkr?_.v_percent|pfe_kw|i0_percent|shift_.v_degree",
@@ -43,27 +43,26 @@ FINITE = {
     "xward": "pz_mw|qz_mvar|[rx]_ohm",
     "ext_grid": "va_degree",
 }
-IMPEDANCE = {
+_IMPEDANCE = {
     "line": "[rx]_ohm_per_km",
     "trafo": "vk_percent",
     "impedance": "[rx]ft_pu",
     "xward": "[rx]_ohm",
 }
 
-
 # The `user_pf_options` that change the model or its solution, and those that only steer the solver.
-FOLLOWED = (
+_FOLLOWED = (
     "trafo_model", "trafo3w_losses", "switch_rx_ratio", "consider_line_temperature",
     "neglect_open_switch_branches", "enforce_q_lims", "enforce_p_lims", "delta_q",
     "voltage_depend_loads", "distributed_slack", "tdpf", "tdpf_delay_s", "tdpf_update_r_theta",
 )  # fmt: skip
-NEEDLESS = (
+_NEEDLESS = (
     "algorithm", "init", "init_vm_pu", "init_va_degree", "init_results", "max_iteration",
     "tolerance_mva", "numba", "lightsim2grid", "use_umfpack", "permc_spec", "recycle", "v_debug",
     "only_v_results", "check_connectivity", "trafo_loading", "copy_constraints_to_ppc",
 )  # fmt: skip
 # Each kind's column that gives it a reactance, and the column of its resistance.
-REACTANCES = {
+_REACTANCES = {
     "line": ("x_ohm_per_km", "r_ohm_per_km"),
     "impedance": ("xft_pu", "rft_pu"),
     "xward": ("x_ohm", "r_ohm"),
@@ -96,13 +95,13 @@ def _check_table(name: str, net: Net, kind: str) -> None:
     for column in BUS_COLUMNS.get(kind, []):
         refuse(~table[column].isin(net.bus.index), f"its {column} is not in the bus table")
     live = table[table[state].astype(bool)]
-    finite = _numbers(live, FINITE.get(kind))
+    finite = _matching_numbers(live, _FINITE.get(kind))
     for column, values in finite.items():
         refuse(~np.isfinite(values), f"{column} must be a finite number")
-    for column, values in _numbers(live, POSITIVE.get(kind)).items():
+    for column, values in _matching_numbers(live, _POSITIVE.get(kind)).items():
         refuse(~values.between(0, np.inf, "neither"), f"{column} must be above 0")
-    if kind in IMPEDANCE:
-        shorted = (_numbers(live, IMPEDANCE[kind]) == 0).all(axis=1)
+    if kind in _IMPEDANCE:
+        shorted = (_matching_numbers(live, _IMPEDANCE[kind]) == 0).all(axis=1)
         refuse(shorted, "it has no impedance; give it one, or use a bus-bus switch")
     for real in finite.filter(like="vkr"):
         whole = real.replace("vkr", "vk")
@@ -128,7 +127,7 @@ def _refuse(name: str, kind: str, wrong: pd.Series, problem: str) -> None:
         raise InputError(f"{name}, {kind} {listed(wrong.index[wrong])}: {problem}")
 
 
-def _numbers(table: pd.DataFrame, pattern: str | None) -> pd.DataFrame:
+def _matching_numbers(table: pd.DataFrame, pattern: str | None) -> pd.DataFrame:
     columns = table.filter(regex=f"^({pattern})$") if pattern else table[[]]
     return columns.apply(pd.to_numeric, errors="coerce").astype(float)
 
@@ -148,9 +147,9 @@ def sorted_options(net: Net) -> tuple[dict[str, Any], list[str]]:
     others = [
         f"{key}={value!r}"
         for key, value in options.items()
-        if key not in (*FOLLOWED, *NEEDLESS) and not (key in usual and value == usual[key])
+        if key not in (*_FOLLOWED, *_NEEDLESS) and not (key in usual and value == usual[key])
     ]
-    return {key: options[key] for key in FOLLOWED if key in options}, others
+    return {key: options[key] for key in _FOLLOWED if key in options}, others
 
 
 def working_copy(net: Net) -> Net:
@@ -201,7 +200,7 @@ def solve(work: Net) -> bool:
     # pandapower starts from a DC power flow, which divides by every reactance. So a branch that
     # has none is lent a little for a first run, from whose results the true one starts.
     true = {}
-    for kind, (column, resistance) in REACTANCES.items():
+    for kind, (column, resistance) in _REACTANCES.items():
         values, ohmic = numbers(work[kind], column), numbers(work[kind], resistance)
         if (lacking := values == (ohmic if kind == "trafo" else 0)).any():
             true[kind, column] = values

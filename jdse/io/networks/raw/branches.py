@@ -1,7 +1,8 @@
 """The lines, switching devices and transformers of a PSS/E case.
 
-A winding is an ideal transformer at its bus, behind which its impedance lies. The magnetising
-admittance stands at the first winding's bus.
+A line is a π circuit. A winding is an ideal transformer at its bus, behind which its impedance
+lies. The magnetising admittance stands at the first winding's bus. The fields and their units are
+those of PSS/E's Program Operation Manual.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +29,6 @@ from jdse.io.networks.raw.records import Case
 # Half a unit in the fourth digit, which is the fewest that programs write.
 _ROUNDING = 5e-4
 
-
 _ENDS = ["ibus", "jbus", "kbus"]
 _SHIFTS_PHASE = (3, 5)
 _USUAL_RANGE = (0.9, 1.1)
@@ -40,7 +40,11 @@ _WINDING_OUT = {4: 0, 2: 1, 3: 2}
 
 
 class Ladder(NamedTuple):
-    """A value between two steps stands at a fractional position, and moves no step's number.
+    """The steps of a tap changer or a switched shunt, of which a file states only a value.
+
+    A tap changer has NTP even steps from RMI to RMA. A shunt's are the running sums of its
+    sections. A value between two steps stands at the fractional position that linear interpolation
+    gives it, and moves no step's number.
 
     Attributes:
         values: Of the steps from `lowest` to `highest`, with the saved one at `entry`.
@@ -167,7 +171,11 @@ class RawBranches(BranchList):
             self.taps.append(tap | winding.ladder.range | {"branch": branch, STRIDES[leg]: 1})
 
     def _legs(self, place: str, record: Part, base_kv: np.ndarray) -> list[tuple[_Winding, Any]]:
-        """Each winding with its two-ports. A second winding without a third is fixed."""
+        """Each winding with its two-ports. A second winding without a third is fixed.
+
+        Three windings are a star of Z₁ = (Z₁₂ + Z₃₁ - Z₂₃) / 2 and its rotations, from the
+        impedances between pairs (Grainger and Stevenson, Power System Analysis, 1994).
+        """
         has_star = len(base_kv) == 3
         if has_star and record["zcod"] and any(record[f"tab{n}"] for n in "123"):
             warn(f"{self._name}, {place}: with ZCOD 1, its impedance correction is not applied")
@@ -273,7 +281,10 @@ class RawBranches(BranchList):
 def _two_ports(
     impedance: np.ndarray, first: np.ndarray, second: float, least: float = LEAST_IMPEDANCE_PU
 ) -> np.ndarray:
-    """An impedance between ideal transformers, whose ratios are `first` and `second`."""
+    """An impedance z between ideal transformers, whose ratios are `first` and `second`.
+
+    Y = u* uᵀ / z, where u = (1 / first, -1 / second).
+    """
     series = 1 / np.where(np.abs(impedance) < least, 1j * least, impedance)
     inverse = np.column_stack([1 / first, np.full(len(first), -1 / second)])
     return series[:, None, None] * inverse.conj()[:, :, None] * inverse[:, None, :]

@@ -31,9 +31,8 @@ from jdse.io.networks.raw.records import Case, read_case
 
 _MOST_ROUNDS, _TOLERANCE_PU = 30, 1e-8
 
-
 # What a load injects is `power`, plus `by_voltage` times |V|, plus `by_square` times |V|².
-COLUMNS = APPLIANCES | {"set_point": np.nan, "by_voltage": 0j, "by_square": 0j}
+_COLUMNS = APPLIANCES | {"set_point": np.nan, "by_voltage": 0j, "by_square": 0j}
 _MOST_SECTIONS = 999
 _BY_POWER, _BY_CURRENT = 1, 2
 _SETS_POWER, _HOLDS_VOLTAGE = 2, 1
@@ -45,7 +44,7 @@ def read_raw(name: str, text: str) -> Grid:
     refuse(name, heading["ic"] != 0, "it holds only changes to another case; export the whole")
     refuse(name, heading["sbase"] < 1e-15, "the base MVA must be above 0")
     buses = RawBuses(name, case)
-    reader, appliances = RawBranches(name, case, buses), read_appliances(name, case, buses)
+    reader, appliances = RawBranches(name, case, buses), _read_appliances(name, case, buses)
     buses.warn_of_unclaimed()
 
     kind, number = buses.of("ide", buses.number), buses.number
@@ -63,7 +62,7 @@ def read_raw(name: str, text: str) -> Grid:
         branches=reader.branches,
         ends=table_of(ENDS, *reader.ends),
         switches=table_of(SWITCHES, buses.switches, *reader.switches),
-        taps=rows_of(TAPS, reader.taps),
+        taps=_rows_of(TAPS, reader.taps),
         **appliances,
         lists_loads=len(case["load"]) > 0,
         busbars=buses.busbars,
@@ -85,7 +84,10 @@ def _without_blanks(equipment: Equipment) -> dict[tuple[str, str], str]:
 
 
 def _at_own_voltages(equipment: Equipment, slacks: list[int]) -> Equipment:
-    """Energised, with each load's power at its voltage. That may itself have to be solved for."""
+    """Energised, with each load's power at its voltage. That may itself have to be solved for.
+
+    The loads are ZIP loads, S = S_P + S_I |V| + S_Z |V|², which a fixed-point iteration settles.
+    """
     table, voltage = equipment.appliances, equipment.points.voltage
     point, power = table["point"].to_numpy(), None
     for _ in range(_MOST_ROUNDS):
@@ -103,7 +105,7 @@ def _at_own_voltages(equipment: Equipment, slacks: list[int]) -> Equipment:
 # Shunts, loads, generators and converters
 
 
-def read_appliances(name: str, case: Case, buses: RawBuses) -> dict[str, Any]:
+def _read_appliances(name: str, case: Case, buses: RawBuses) -> dict[str, Any]:
     """The `appliances`, `steps` and `step_admittances` of `Equipment`. Shunts come first."""
 
     def part(
@@ -163,13 +165,13 @@ def read_appliances(name: str, case: Case, buses: RawBuses) -> dict[str, Any]:
         admittances.append(1j * ladder.values / BASE_MVA)
         stored += len(ladder.values)
     return {
-        "appliances": table_of(COLUMNS, *parts),
-        "steps": rows_of(STEPS, [each | {"appliance": row} for row, each in enumerate(steps)]),
+        "appliances": table_of(_COLUMNS, *parts),
+        "steps": _rows_of(STEPS, [each | {"appliance": row} for row, each in enumerate(steps)]),
         "step_admittances": np.concatenate(admittances),
     }
 
 
-def rows_of(columns: Part, rows: list[Part]) -> pd.DataFrame:
+def _rows_of(columns: Part, rows: list[Part]) -> pd.DataFrame:
     return table_of(columns, {key: [(columns | row)[key] for row in rows] for key in columns})
 
 
@@ -210,7 +212,11 @@ def _voltage_source_ends(case: Case) -> pd.DataFrame:
 
 
 def _commutated_ends(case: Case, buses: RawBuses) -> pd.DataFrame:
-    """Each end draws Q by cos φ = V_dc / V_dc0, where V_dc0 is its bridges' no-load voltage."""
+    """Each end draws Q by cos φ = V_dc / V_dc0, where V_dc0 is its bridges' no-load voltage.
+
+    That is 3√2/π times the valve-side voltage for each bridge (Kundur, Power System Stability and
+    Control, 1994).
+    """
     rows = {}
     for place, line in case["twotermdc"].iterrows():
         mw = {_BY_POWER: abs(line["setvl"]), _BY_CURRENT: line["setvl"] * line["vschd"] / 1e3}

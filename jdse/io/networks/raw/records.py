@@ -20,7 +20,7 @@ Record = dict[str, Any]
 Case = dict[str, pd.DataFrame]
 """Each table is indexed by where a record stands in the file, for messages."""
 
-VERSIONS = range(29, 36)
+_VERSIONS = range(29, 36)
 _NEEDED, _UNSET = None, math.nan
 _MOST_BLOCKS, _POINTS_PER_LINE = 8, 6
 
@@ -30,7 +30,7 @@ def _each(fields: Record, suffixes: Any) -> Record:
 
 
 # What a blank field stands for. `_UNSET` is where that depends on other fields.
-FIELDS: dict[str, Record] = {
+_FIELDS: dict[str, Record] = {
     "caseid": {"ic": 0, "sbase": 100},
     "bus": {
         "ibus": _NEEDED, "name": "", "baskv": 0, "ide": 1, "gl": 0, "bl": 0, "vm": 1, "va": 0,
@@ -94,7 +94,7 @@ def read_case(name: str, text: str) -> Case:
     records = (
         _json_records(name, text) if text.lstrip()[:1] == "{" else _RecordReader(name, text).read()
     )
-    case = {section: _table(name, section, records[section]) for section in FIELDS}
+    case = {section: _table(name, section, records[section]) for section in _FIELDS}
     _refuse_unmodelled(name, case)
     return case
 
@@ -243,9 +243,9 @@ class _RecordReader:
             stated = comment[1]
         if stated in ("", "0") and len(self._peek()) == _OLD_BUS_FIELDS:
             stated = "30"
-        if stated not in map(str, VERSIONS):
+        if stated not in map(str, _VERSIONS):
             what = f"it is of version {quoted(stated)}" if stated else "line 1 gives no version"
-            choice = f"{VERSIONS[0]} to {VERSIONS[-1]}"
+            choice = f"{_VERSIONS[0]} to {_VERSIONS[-1]}"
             raise InputError(f"{self._name}: {what}; export it again in a version from {choice}")
         return int(stated)
 
@@ -335,7 +335,7 @@ def _number(fields: list[Any], blank: Any) -> float:
 
 def _table(name: str, section: str, records: dict[str, Record]) -> pd.DataFrame:
     columns = {}
-    for field, default in FIELDS[section].items():
+    for field, default in _FIELDS[section].items():
         cells = [record.get(field) for record in records.values()]
         if isinstance(default, str):
             texts = ["" if cell is None else str(cell).rstrip() for cell in cells]
@@ -357,7 +357,7 @@ def _json_records(name: str, text: str) -> dict[str, dict[str, Record]]:
     records: dict[str, dict[str, Record]] = defaultdict(dict)
     try:
         network = json.loads(text)["network"]
-        for section in set(FIELDS) & set(network):
+        for section in set(_FIELDS) & set(network):
             fields, rows = network[section]["fields"], network[section]["data"]
             for row, values in enumerate([rows] if section == "caseid" else rows, 1):
                 record = dict(zip(map(str.lower, fields), values, strict=False))
