@@ -12,7 +12,7 @@ import pandas as pd
 from jdse import limits
 from jdse.errors import InputError, warning_of
 from jdse.grid.network import Grid
-from jdse.io.formats import NETWORK_FORMATS, names_of
+from jdse.io.formats import NETWORK_FORMATS
 from jdse.io.networks import archives
 from jdse.io.networks.builtin import BUILT_IN, read_built_in
 from jdse.io.networks.exchange.grid import exchange_grid
@@ -106,5 +106,5 @@ def _read_file(path: Path) -> Grid | Net:
     for each in NETWORK_FORMATS:
         if each in named or (each.mark and re.search(each.mark, text)):
             return each.read(name, text)
-    known = names_of(NETWORK_FORMATS)
-    raise InputError(f"{name}: not a network that jdse knows; give a {known} file")
+    known = ", ".join(f"{each.name} {' '.join(each.suffixes)}".strip() for each in NETWORK_FORMATS)
+    raise InputError(f"{name}: not a network that jdse knows; give one of these: {known}")
