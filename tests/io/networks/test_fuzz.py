@@ -15,7 +15,7 @@ from jdse import limits
 from jdse.errors import InputError, JdseWarning
 from tests.io.fuzzing import fuzzing
 from tests.io.networks.cases import cdf_text, m_text
-from tests.io.networks.texts import load_text
+from tests.io.networks.texts import grid_of_text
 
 fuzz = fuzzing(40)
 NUMBERS = st.sampled_from(
@@ -63,7 +63,7 @@ def assert_read_or_refused(name, text):
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", JdseWarning)
         try:
-            grid = load_text(name, text)
+            grid = grid_of_text(name, text)
         except InputError as error:
             assert str(error).startswith(name) and len(str(error).splitlines()) == 1
         else:
@@ -102,4 +102,4 @@ def test_long_runs_end(run):
 def test_arithmetic_is_bounded(monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 10_000)
     with pytest.raises(InputError, match="bytes of arithmetic is over the limit"):
-        load_text("case.m", m_text() + "x = mpc.bus;\n" * 100)
+        grid_of_text("case.m", m_text() + "x = mpc.bus;\n" * 100)

@@ -11,7 +11,6 @@ from jdse.errors import InputError, JdseWarning
 from jdse.grid.network import DEAD, Role
 from jdse.io.networks import load_grid
 from tests.io.networks.cases import BASE_MVA, BRANCH, BUS, GEN, NAMES, m_text
-from tests.io.networks.texts import load_text
 
 TEXT = m_text()
 CASE = {"baseMVA": BASE_MVA, "bus": BUS, "gen": GEN, "branch": BRANCH}
@@ -148,21 +147,21 @@ def test_mat_files_beyond_the_model_or_the_limit_are_refused(tmp_path, monkeypat
         load_grid(tmp_path / "small.mat")
 
 
-def test_without_a_reference_the_first_generator_is_one():
+def test_without_a_reference_the_first_generator_is_one(load_text):
     bus = BUS.copy()
     bus[bus[:, 1] == 3, 1] = 2
     with pytest.warns(JdseWarning, match=f"so bus {BUS[BUS[:, 1] == 3, 0].item():g} is the slack"):
-        assert (load_text("case.m", m_text(bus)).role == Role.SLACK).sum() == 1
+        assert (load_text(m_text(bus), "case.m").role == Role.SLACK).sum() == 1
     bus[bus[:, 1] == 2, 1] = 1
     with pytest.raises(InputError, match="no slack"):
-        load_text("case.m", m_text(bus))
+        load_text(m_text(bus), "case.m")
 
 
-def test_further_tables_are_read_or_named():
+def test_further_tables_are_read_or_named(load_text):
     first, second = BRANCH[0, :2].astype(int)
     tables = f"mpc.switch = [{first} {second} 0 0 1 500 1];\n"
     tables += f"mpc.storage = [{second} 5 1{' 0' * 13} 1];\nmpc.widget = [1 2];\n"
     with pytest.warns(JdseWarning, match="left out mpc.widget"):
-        grid = load_text("case.m", TEXT + tables)
+        grid = load_text(TEXT + tables, "case.m")
     assert grid.buses.at[first, "node"] == grid.buses.at[second, "node"]
     assert grid.appliances["power"].iloc[-1] == -(5 + 1j) / BASE_MVA

@@ -21,7 +21,7 @@ from tests.io.networks.raw_files import (
     switched_shunt,
     winding,
 )
-from tests.io.networks.texts import load_text
+from tests.io.networks.texts import grid_of_text
 
 Z = 0.01 + 0.1j
 FACTS = "'F1',2,{},1,10,0,1.0,50"
@@ -37,7 +37,7 @@ def two_buses(version=33, **sections):
         "gen": [generator(version, 1)],
         "line": [] if "trafo" in sections else [line(version, 1, 2, Z)],
     }
-    return load_text("case.raw", raw_text(version, **usual | sections))
+    return grid_of_text("case.raw", raw_text(version, **usual | sections))
 
 
 def transformer(first, version=33, **more):
@@ -73,7 +73,7 @@ def named(grid, element_type, element, side=""):
 def test_a_random_network_gives_back_its_admittances(version, seed):
     case = random_case(version, [version, seed])
     text = case.text.replace(",", " ") if seed else case.text
-    grid = load_text("case.raw", text)
+    grid = grid_of_text("case.raw", text)
     node = grid.buses["node"][[f"B{number}" for number in case.numbers]].to_numpy()
     found = grid.admittance.toarray()[np.ix_(node, node)]
     np.testing.assert_allclose(found, case.admittance, 1e-9, 1e-9)
@@ -95,7 +95,9 @@ def test_damage_gives_a_clear_error_or_a_network(version):
         try:
             with warnings.catch_warnings(action="error"):
                 warnings.simplefilter("ignore", JdseWarning)
-                assert np.isfinite(load_text("case.raw", "\n".join(damaged)).admittance.data).all()
+                assert np.isfinite(
+                    grid_of_text("case.raw", "\n".join(damaged)).admittance.data
+                ).all()
         except InputError as error:
             assert str(error).startswith("case.raw") and "\n" not in str(error)
             refused += 1
@@ -114,7 +116,7 @@ def test_damage_gives_a_clear_error_or_a_network(version):
 )
 def test_a_file_that_is_no_whole_case_is_refused(change, message):
     with pytest.raises(InputError, match=message):
-        load_text("case.raw", change(random_case(33, 0).text))
+        grid_of_text("case.raw", change(random_case(33, 0).text))
 
 
 @pytest.mark.filterwarnings("ignore:.*does not converge")
@@ -122,7 +124,7 @@ def test_a_file_that_is_no_whole_case_is_refused(change, message):
 def test_an_old_file_need_not_state_its_version(version):
     text = random_case(version, 0).text
     bare, stated = (
-        load_text("case.raw", each) for each in (text.replace(f", {version} /", " /"), text)
+        grid_of_text("case.raw", each) for each in (text.replace(f", {version} /", " /"), text)
     )
     assert (bare.admittance != stated.admittance).nnz == 0
 

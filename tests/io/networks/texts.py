@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from jdse.io.networks import load_grid
 
 
-def load_text(name, text):
+def grid_of_text(name, text):
     """Messages begin with the bare `name`, whose suffix chooses the format."""
     with TemporaryDirectory() as folder, chdir(folder):
         Path(name).write_text(text, "utf-8")
