@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jdse.errors import InputError, unknown
@@ -124,7 +126,7 @@ def as_params(
                 and (key in FORECAST or not filter.shares(key))
             ):
                 numbers[key] = settings[key]
-        return NamedParams(**{key: jnp.asarray(value, float) for key, value in numbers.items()})
+        return NamedParams(**{key: _array(value, float) for key, value in numbers.items()})
     # The fields that this filter never reads hold another's defaults.
     numbers = ADAPTIVE.defaults | NAMESAKE.defaults | dict(settings) | numbers
     widths = [settings[key] for key in settings if _is_width(key)] or [1.0]
@@ -133,7 +135,14 @@ def as_params(
         "mixture": [settings.get(f"delta{k + 1}", 1.0) for k in range(len(widths))],
     }
     kinds = dict.fromkeys(Params._fields, float) | {"max_iter": jnp.int32}
-    return Params(**{key: jnp.asarray(numbers[key], kind) for key, kind in kinds.items()})
+    return Params(**{key: _array(numbers[key], kind) for key, kind in kinds.items()})
+
+
+def _array(value: Any, kind: Any) -> jax.Array:
+    """Plain numbers are converted on the host, since `jnp.asarray` compiles a program to do it."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, kind)
+    return jax.device_put(np.asarray(value, kind))
 
 
 def with_values(params: Any, values: Mapping[str, Any]) -> Any:

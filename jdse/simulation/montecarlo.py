@@ -183,7 +183,7 @@ class Experiment:
             as_params(name, settings, self.scenario.q, self.scenario.r),
             jnp.asarray(assumed(name, settings, "p0", self.sampler.start_variance), float),
             self.sampler,
-            jnp.uint32(self.seed),
+            jax.device_put(np.uint32(self.seed)),
         )
 
     def warn_of_idle(self, choices: Sequence[Choice], swept: Settings) -> None:

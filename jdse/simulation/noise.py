@@ -47,15 +47,16 @@ class Mixture:
     @classmethod
     def of(cls, components: list[Component]) -> "Mixture":
         kinds, scales, weights, means, shapes = zip(*components, strict=True)
+        put = jax.device_put
 
         def if_any(values: tuple[float | None, ...]) -> Array | None:
             is_given = any(value is not None for value in values)
-            return jnp.asarray(np.array([value or 0.0 for value in values])) if is_given else None
+            return put(np.array([value or 0.0 for value in values])) if is_given else None
 
         return cls(
-            is_laplace=jnp.asarray(np.array(kinds) == "laplace"),
-            scale=jnp.asarray(np.array(scales), float),
-            up_to=jnp.asarray(np.cumsum(weights), jnp.float32),
+            is_laplace=put(np.array(kinds) == "laplace"),
+            scale=put(np.array(scales, float)),
+            up_to=put(np.cumsum(weights).astype(np.float32)),
             mean=if_any(means),
             shape=if_any(shapes),
             other_kinds=tuple(None if kind in _PAPER_KINDS else kind for kind in kinds),

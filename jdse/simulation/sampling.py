@@ -132,5 +132,5 @@ def make_sampler(grid: Grid, scenario: Scenario, steps: int, start_variance: flo
         measure=measurement_function(grid, metering.meters, is_sparse=is_sparse),
         truth=make_truth(grid, scenario, steps),
         reading_noise=Mixture.of(scenario.reading_noise),
-        **jax.tree.map(jnp.asarray, parts),
+        **jax.device_put(parts),
     )

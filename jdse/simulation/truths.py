@@ -86,7 +86,7 @@ class MovingLoads(NamedTuple):
 
 def make_truth(grid: Grid, scenario: Scenario, steps: int) -> RandomWalk | MovingLoads:
     if scenario.loads is None:
-        effects = map(jnp.asarray, load_effects(grid, scenario, steps))
+        effects = jax.device_put(load_effects(grid, scenario, steps))
         return RandomWalk(Mixture.of(scenario.process_noise), *effects)
     power = np.where(grid.zero_injection, 0, solved_power(grid))
     output = np.maximum(power.real, 0) * (grid.role != Role.LOAD)

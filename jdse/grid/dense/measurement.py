@@ -114,10 +114,10 @@ def measurement_function(
         phase=_pick(grid, twice, is_angle=True, ahead=np.tile([np.pi / 2, 0], grid.nodes)),
         magnitude=_pick(grid, twice, is_angle=False).place,
         direct=_pick(grid, node, is_angle=meters.quantity == "va"),
-        admittance=_SparseMatrix.of(real.tocoo()) if is_sparse else jnp.asarray(real.toarray()),
-        kind=jnp.asarray(kind, jnp.int32),
-        node=jnp.asarray(node, jnp.int32),
-        port=jnp.asarray(port, jnp.int32),
+        admittance=_SparseMatrix.of(real.tocoo()) if is_sparse else jax.device_put(real.toarray()),
+        kind=_indices(kind),
+        node=_indices(node),
+        port=_indices(port),
         has_currents=any_meters or bool(np.any(kind == _CURRENT)),
     )
 
@@ -130,9 +130,12 @@ def _pick(
     place = np.where(is_angle, angle_place[node], state_size(grid) - grid.nodes + node)
     is_fixed = is_angle & is_slack[node]
     constant = np.where(is_fixed, np.angle(grid.voltage[node]), 0) + ahead
-    return _Pick(
-        jnp.asarray(place, jnp.int32), jnp.asarray(~is_fixed, float), jnp.asarray(constant)
-    )
+    return _Pick(_indices(place), *jax.device_put(((~is_fixed).astype(float), constant)))
+
+
+def _indices(places: np.ndarray) -> Array:
+    """`jnp.asarray` would compile a program for each shape."""
+    return jax.device_put(places.astype(np.int32))
 
 
 def _rows(table: Array, places: Array) -> Array:

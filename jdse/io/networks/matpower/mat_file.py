@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat
 
 from jdse import limits
 from jdse.errors import InputError
@@ -29,6 +28,8 @@ def read_matpower_mat(name: str, data: bytes) -> Grid:
     advice = "save the case alone in MATLAB with save(file, 'mpc', '-v7')"
     if order is None:
         raise InputError(f"{name}: not a MAT-file of version 5 to 7; {advice}")
+    from scipy.io import loadmat  # Slow to import.
+
     try:
         _check_variables(name, memoryview(data)[HEADER_BYTES:], order)
         with warnings.catch_warnings(action="error"):
