@@ -1,18 +1,19 @@
 """Joining processes on several machines, so that a job spreads over all of their devices."""
 
 import hashlib
+import inspect
 import re
 import socket
 import time
 from collections import Counter
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
-from jax.extend.backend import register_backend_factory
 
-from jdse.errors import ComputationError, InputError, listed
+from jdse.errors import ComputationError, InputError, listed, warn
 from jdse.limits import require_count
 from jdse.runtime.devices import reaching_other_processes, use_every_core
 
@@ -136,16 +137,27 @@ def _exchange_results_at(host: str) -> None:
     """Keep the CPUs' traffic on the network that leads to the coordinator.
 
     JAX would listen wherever the machine's name resolves to, and has no public setting for this.
+    If the private way has gone, the job runs as JAX would run it.
     """
-    from jax._src import distributed, xla_bridge
-    from jax._src.lib import _jax
+    if jax.config.values.get("jax_cpu_collectives_implementation") != "gloo":
+        return
+    try:
+        from jax._src.distributed import global_state
+        from jax._src.lib import _jax
+        from jax._src.xla_bridge import make_cpu_client
+        from jax.extend.backend import register_backend_factory
 
-    def cpu_client() -> Any:
-        client: Any = distributed.global_state.client
-        return xla_bridge.make_cpu_client(_jax.make_gloo_tcp_collectives(client, hostname=host))
-
-    if jax.config.values["jax_cpu_collectives_implementation"] == "gloo":
+        client: Any = global_state.client
+        collectives = _jax.make_gloo_tcp_collectives(client, hostname=host)
+        # JAX makes its client later, when it would be too late to fall back.
+        inspect.signature(make_cpu_client).bind(collectives=collectives)
+        cpu_client = partial(make_cpu_client, collectives=collectives)
         register_backend_factory("cpu", cpu_client, priority=0, fail_quietly=False)
+    except (ImportError, AttributeError, TypeError):
+        warn(
+            f"JAX {jax.__version__} cannot be told to exchange results at {host}, so this process "
+            "listens at the address that the machine's name resolves to"
+        )
 
 
 def _require_equal_shares() -> None:

@@ -1,5 +1,6 @@
 import socket
 
+import jax
 import pytest
 
 import jdse
@@ -45,3 +46,16 @@ def test_waiting_for_an_absent_coordinator_ends(coordinator):
 def test_an_ipv6_host_keeps_its_brackets():
     address = _Address.parse("[::1]:7700", "the coordinator")
     assert (address, str(address)) == (("::1", 7700), "[::1]:7700")
+
+
+def test_a_cluster_is_joined_with_a_warning_if_jax_drops_its_private_names(
+    coordinator, monkeypatch
+):
+    from jax._src import xla_bridge
+
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *given, **named: None)
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
+    jax.devices()
+    monkeypatch.delattr(xla_bridge, "make_cpu_client")
+    with pytest.warns(jdse.JdseWarning, match="cannot be told to exchange results at 127.0.0.1"):
+        jdse.join_cluster(coordinator, 1, 0)
