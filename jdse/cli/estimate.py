@@ -125,7 +125,7 @@ def estimate(
         return
     with progress_bar() as progress:
         result = estimation.estimate(
-            network, readings, options=read_options, progress=progress, **job
+            network, readings, at=at, options=read_options, progress=progress, **job
         )
 
     with staged(*outputs) as (*table_drafts, net_draft, plot_draft, report_draft):

@@ -12,7 +12,7 @@ from jdse.estimation.driver import Estimator
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.loading import elapsed_steps, load_inputs, require_readings, warn_of_unused
 from jdse.estimation.parameter_errors import parameter_warnings
-from jdse.estimation.result import Estimate
+from jdse.estimation.result import Estimate, frame_at
 from jdse.estimation.signs_and_units import diagnose
 from jdse.estimation.topology.changes import model_warnings
 from jdse.filters.plugins.loading import PluginFiles
@@ -48,6 +48,7 @@ def estimate(
     priors: TableSource | None = None,
     search: bool = True,
     every: str | None = None,
+    at: object = None,
     params: ParamsSource | Sequence[ParamsSource] | None = None,
     settings: Mapping[str, object] | None = None,
     forecast: str | None = None,
@@ -72,6 +73,8 @@ def estimate(
         search: Find topology errors, which are changes that were not told, and parameter errors.
             Only `sparse-ckmmc` does.
         every: An interval such as `5min`, to gather each device's own stamps into frames.
+        at: A time that you will give to `to_pandapower`. If no frame has it, that is said before
+            the estimation.
         params: A parameter file from `tune`.
         settings: Overrides such as `{"sigma1": 9}`.
         forecast: `holt` or `walk`, for a filter that takes a transition.
@@ -89,6 +92,8 @@ def estimate(
             raise InputError(f"{name} does not smooth{hint}")
         options = with_every(options, every)
         grid, recording = load_inputs(network, readings, meters, positions, options, progress)
+        if at is not None and str(at) != "peak":
+            frame_at(recording, at)
         stated = read_priors(priors, grid, options)
         fitted = fit(grid, recording, name, resolved, smooth, machine, progress, search, stated)
         require_readings(recording, fitted.unused)
