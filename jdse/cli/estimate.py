@@ -10,10 +10,10 @@ import click
 
 from jdse.cli import options
 from jdse.cli.display import progress_bar, say
+from jdse.cli.startup import importing
 from jdse.errors import Finding, InputError, listed
 from jdse.filters.registry import DEFAULT
 from jdse.io.formats import NETWORK_FORMATS, TABLE_FORMATS, names_of
-from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
     from jdse.estimation.result import Estimate
@@ -85,12 +85,13 @@ def estimate(
     cache: bool,
     **job: Any,
 ) -> None:
-    from jdse.estimation import estimation
-    from jdse.estimation.faults import bad_meters_file
-    from jdse.io.output import check_outputs, staged, write_net, write_table
-    from jdse.io.text import checked_path
-    from jdse.plots.files import check_plot_path, save_figure
-    from jdse.plots.report import check_report_path, render_report
+    with importing(cache):
+        from jdse.estimation import estimation
+        from jdse.estimation.faults import bad_meters_file
+        from jdse.io.output import check_outputs, staged, write_net, write_table
+        from jdse.io.text import checked_path
+        from jdse.plots.files import check_plot_path, save_figure
+        from jdse.plots.report import check_report_path, render_report
 
     wanted = {
         "states": output, "flows": flows, "powers": powers, "flags": flags,
@@ -116,7 +117,6 @@ def estimate(
         raise InputError(f"{solved}: a solved network is pandapower's JSON; name it .json")
     check_plot_path(plot)
     check_report_path(report)
-    use_compile_cache(cache)
     read_options = options.take_read_options(job)
     if live:
         job |= {"network": network, "options": read_options}

@@ -48,8 +48,6 @@ def watch_if_capped() -> None:
     cap = _cap()
     if cap is None:
         return
-    # Each of its threads reserves memory, and jdse uses only one.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     read_end, write_end = os.pipe()
     # A signal must wait until each process has its handlers, or it could be lost.
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)

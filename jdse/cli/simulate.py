@@ -8,10 +8,10 @@ import click
 
 from jdse.cli import cluster, options
 from jdse.cli.display import aligned, progress_bar
+from jdse.cli.startup import importing
 from jdse.errors import ComputationError, listed
 from jdse.filters.registry import FILTERS
 from jdse.io.formats import NETWORK_FORMATS, names_of
-from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
     from jdse.simulation.results import Simulation
@@ -77,12 +77,12 @@ def simulate(
     cache: bool,
     **job: Any,
 ) -> None:
-    from jdse import api
-    from jdse.io.output import check_outputs, staged, write_json
-    from jdse.plots.files import check_plot_path, save_figure
-    from jdse.simulation.results import check_table_path
+    with importing(cache):
+        from jdse import api
+        from jdse.io.output import check_outputs, staged, write_json
+        from jdse.plots.files import check_plot_path, save_figure
+        from jdse.simulation.results import check_table_path
 
-    use_compile_cache(cache)
     job |= {"sweep": _lists(sweep), "bounds": _lists(bounds)}
     with cluster.membership(job) as is_first, progress_bar(is_first) as progress:
         if is_first:

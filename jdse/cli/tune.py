@@ -7,8 +7,8 @@ import click
 
 from jdse.cli import cluster, options
 from jdse.cli.display import aligned, progress_bar
+from jdse.cli.startup import importing
 from jdse.filters.registry import DEFAULT, NAMESAKE
-from jdse.runtime.cache import use_compile_cache
 
 if TYPE_CHECKING:
     from jdse.tuning import Tuning
@@ -71,10 +71,11 @@ def tune(output: str, plot: str | None, paper_budget: bool, cache: bool, **job: 
 
     NETWORK is as for jdse simulate. After an interruption, run the same command again to resume.
     """
-    from jdse import tuning
-    from jdse.io.output import check_outputs, staged, write_json
-    from jdse.plots.files import check_plot_path, save_figure
-    from jdse.tuning.budget import PAPER_BUDGET
+    with importing(cache):
+        from jdse import tuning
+        from jdse.io.output import check_outputs, staged, write_json
+        from jdse.plots.files import check_plot_path, save_figure
+        from jdse.tuning.budget import PAPER_BUDGET
 
     _drop_defaults(job, "scenario", "steps", "start_variance")
     if paper_budget:
@@ -84,7 +85,6 @@ def tune(output: str, plot: str | None, paper_budget: bool, cache: bool, **job: 
     read_options = options.take_read_options(job)
     files = "network", "scenario", "readings", "meters", "positions", "params"
     inputs = [job.get(key) for key in files] + [*job["plugins"]]
-    use_compile_cache(cache)
     with cluster.membership(job) as is_first, progress_bar(is_first) as progress:
         if is_first:
             check_outputs([output, plot, job["checkpoint"]], inputs)

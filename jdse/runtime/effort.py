@@ -24,6 +24,10 @@ def expect_one_job() -> None:
     _IS_ONLY_JOB.set(True)
 
 
+def is_only_job() -> bool:
+    return _IS_ONLY_JOB.get()
+
+
 @contextmanager
 def compiling_for(is_tiny: bool = False, is_short: bool = False) -> Iterator[None]:
     """In a command, a tiny job's programs are not optimised, and a short one's only lightly."""
@@ -39,6 +43,6 @@ def effort_options() -> dict[str, Any]:
     import jax
 
     (is_tiny, is_short), version = _IS_TINY_OR_SHORT.get(), jax.__version_info__[:2]
-    if not _IS_ONLY_JOB.get() or version not in QUICK_OPTIONS:
+    if not is_only_job() or version not in QUICK_OPTIONS:
         return {}
     return QUICK_OPTIONS[version] if is_tiny else _LIGHT_OPTIONS if is_short else {}

@@ -139,13 +139,16 @@ def test_times_are_found_however_they_are_written(switched):
 
 
 def test_the_command_writes_it_and_a_changed_file_is_noticed(
-    net, day, switched, jdse_command, tmp_path
+    net, day, switched, jdse_command, tmp_path, monkeypatch
 ):
     network, readings, solved = (tmp_path / name for name in ("n.json", "r.csv", "solved.json"))
     pp.to_json(net, str(network))
     pd.concat([day.readings, day.positions]).to_csv(readings, index=False)
     job = "estimate", network, readings, "--filter", "wls", "-o", tmp_path / "s.csv"
     assert "give --solved" in jdse_command(*job, "--at", "peak").err
+    with monkeypatch.context() as patch:
+        patch.setattr("jdse.estimation.estimation.fit", lambda *_: pytest.fail("estimated first"))
+        assert "no frame is at" in jdse_command(*job, "--solved", solved, "--at", "noon").err
     assert jdse_command(*job, "--solved", solved).status == 0
     last = switched.frames["time"].iloc[-1]
     assert_gives_back(pp.from_json(str(solved)), switched, last)
