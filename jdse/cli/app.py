@@ -1,10 +1,12 @@
 """The command group, and how errors, warnings and Ctrl-C reach the user."""
 
+import atexit
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -19,6 +21,7 @@ from jdse.cli.reproduce import reproduce
 from jdse.cli.simulate import simulate
 from jdse.cli.tune import tune
 from jdse.errors import ComputationError, InputError, JdseWarning
+from jdse.filters.registry import FILTERS
 from jdse.runtime.effort import expect_one_job
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -62,12 +65,25 @@ def main() -> None:
     watch_if_capped()
     expect_one_job()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    status = run()
+    # Handlers run in reverse, so the libraries' own, which are registered later, come before it.
+    ended: list[int] = []
+    atexit.register(_exit_without_teardown, ended)
+    ended.append(status := run())
     if status == INTERRUPTED or (status and abandon()):
         # An ordinary exit would wait for a compiled program or a process that is still running.
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _exit_without_teardown(ended: list[int]) -> None:
+    """Freeing 1,500 modules takes a tenth of a second. Only a plugin may have left a file open."""
+    if ended and not any(each.is_plugin for each in FILTERS.values()):
+        # Python's own exit reports a stream that cannot be flushed.
+        with suppress(OSError, ValueError, AttributeError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(ended[0])
 
 
 def _fail(cause: object, status: int) -> int:

@@ -83,8 +83,9 @@ def node_inputs(grid: Grid, occupied: Bool[np.ndarray, " buses"] | None = None) 
 def references(grid: Grid) -> Int[np.ndarray, " nodes"]:
     """For each node, the first slack of its island: by external grid, and failing that by bus."""
     _, island = connected_components(abs(grid.admittance), directed=False)
-    infeeds = grid.appliances[grid.appliances["element_type"] == "ext_grid"]
-    listed = grid.buses["node"].loc[infeeds["bus"][infeeds["in_service"]]].to_numpy(int)
+    kind, bus, on = (grid.appliances[k].to_numpy() for k in ("element_type", "bus", "in_service"))
+    infeeds = grid.buses.index.get_indexer(bus[(kind == "ext_grid") & on.astype(bool)])
+    listed = grid.buses["node"].to_numpy(int)[infeeds]
     slacks = np.r_[listed[listed != DEAD], np.flatnonzero(grid.role == Role.SLACK)]
     _, first = np.unique(island[slacks], return_index=True)
     return slacks[first][island]

@@ -192,8 +192,8 @@ def _stored(store: DiskCache, key: str) -> Executable | None:
         _foresight.needed.append(key)
         expected = _foresight.expected.pop(key, None)
     # One that is still waiting for its turn is loaded here, beside the one under way.
-    loaded = _load(store, key) if expected is None or expected.cancel() else expected.result()
-    if loaded is None:
+    early = None if expected is None or expected.cancel() else expected.result()
+    if (loaded := early or _load(store, key)) is None:
         return None
     _connect_lapack()
     try:

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 from contextvars import copy_context
 
 import jax
@@ -8,10 +9,10 @@ import numpy as np
 import pytest
 
 from jdse import JdseWarning
-from jdse.runtime import cache, keys
+from jdse.runtime import cache, keys, programs
 from jdse.runtime.cache import DiskCache, disk_cache, use_compile_cache
 from jdse.runtime.effort import compiling_for, expect_one_job
-from jdse.runtime.programs import StoredJit
+from jdse.runtime.programs import StoredJit, loading_ahead
 from jdse.simulation.noise import laplace as laplace_quantile
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes of files")
@@ -38,6 +39,30 @@ def test_a_stored_program_is_not_lowered_again(cache_folder):
     result, lowered = later_command(QUANTILES)
     np.testing.assert_allclose(result, LAPLACE, rtol=1e-5)
     assert not lowered
+
+
+def test_a_command_loads_ahead_what_the_last_needed_and_uses_only_what_fits(
+    cache_folder, monkeypatch
+):
+    threads, begun, load = [], threading.Event(), programs.deserialize_and_load
+
+    def watched(*given):
+        threads.append(threading.current_thread())
+        begun.set()
+        return load(*given)
+
+    monkeypatch.setattr(programs, "deserialize_and_load", watched)
+    with loading_ahead("job"), jax.enable_x64(True):
+        later_command(QUANTILES)
+    for count, is_new in [(2, False), (1, True)]:
+        begun.clear()
+        with loading_ahead("job"), jax.enable_x64(True):
+            assert begun.wait(60)
+            result, lowered = later_command(QUANTILES[:count])
+        np.testing.assert_allclose(result, LAPLACE[:count], rtol=1e-5)
+        assert (result.dtype, lowered) == (np.float64, is_new)
+    assert len(threads) == 2
+    assert threading.current_thread() not in threads
 
 
 @pytest.mark.parametrize("wanted", ["1", "0"])
