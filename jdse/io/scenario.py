@@ -21,6 +21,7 @@ from jdse.errors import InputError, unknown, warn
 from jdse.grid.recording import QUANTITIES
 from jdse.io.fields import Fields
 from jdse.io.text import read_text
+from jdse.noises import KINDS, noise_law
 
 FORMAT = 1
 PAPER_SCENARIOS = ("1", "2", "3")
@@ -31,13 +32,6 @@ _LISTS = ("meters", "bad_data", "load_change", "attack")
 _SELECTION = ("types", "at", "element_type", "elements")
 _CHANGES = ("vm_factor", "va_shift_degree", "load_factor")
 _SHIFTS = ("vm_shift", "va_shift_degree")
-_PARAMETERS = {
-    "gaussian": ("variance",),
-    "laplace": ("scale",),
-    "uniform": ("scale",),
-    "student-t": ("dof", "scale"),
-    "alpha-stable": ("alpha", "scale"),
-}
 
 _NOISES = ("process_noise", "reading_noise")
 
@@ -45,7 +39,8 @@ _NOISES = ("process_noise", "reading_noise")
 class Component(NamedTuple):
     """One part of a noise mixture, in p.u. A Gaussian's `scale` is its standard deviation.
 
-    `shape` is Student's degrees of freedom, or a stable law's α.
+    `shape` is that of its `NoiseLaw`, such as Student's degrees of freedom. A checkpoint's digest
+    takes in these fields, so a further one would refuse the checkpoints of earlier releases.
     """
 
     kind: str
@@ -295,17 +290,15 @@ def _noise(noise: Fields, assumed_variance: float) -> list[Component]:
 
 
 def _component(entry: Fields, unit: float, rest: float) -> Component:
-    kind = entry.choice("kind", _PARAMETERS)
-    entry = Fields(
-        entry.values, entry.place, ("kind", *_PARAMETERS[kind], "weight", "mean", "name")
-    )
-    size = entry.number(_PARAMETERS[kind][-1], least=0)
-    shape = entry.positive(_PARAMETERS[kind][0]) if len(_PARAMETERS[kind]) > 1 else None
-    if "alpha" in entry and entry.number("alpha") > 2:
-        raise entry.wrong("alpha", "above 0 and at most 2")
+    law = noise_law(kind := entry.choice("kind", KINDS))
+    keys = "kind", *filter(None, [law.shape_key]), law.size_key, "weight", "mean", "name"
+    entry = Fields(entry.values, entry.place, keys)
+    size, shape = entry.number(law.size_key, least=0), None
+    if law.shape_key and (shape := entry.positive(law.shape_key)) > law.largest_shape:
+        raise entry.wrong(law.shape_key, f"above 0 and at most {law.largest_shape:g}")
     return Component(
         kind=kind,
-        scale=unit * (size**0.5 if kind == "gaussian" else size),
+        scale=unit * (size**0.5 if law.size_key == "variance" else size),
         weight=entry.number("weight", rest),
         mean=unit * entry.number("mean") if "mean" in entry else None,
         shape=shape,

@@ -11,18 +11,19 @@ It holds for an estimator that knows of the start only its first guess. Events c
 
 import hashlib
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.special import betaln
 
 from jdse.grid.dense.state import free_nodes, split_state, start_state
 from jdse.grid.jacobian import differentials
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid
 from jdse.io.scenario import Component, Scenario
+from jdse.noises import noise_law
 from jdse.runtime.results import stored_result
 from jdse.simulation.events import attack_shifts, bad_data_effects, load_effects
 from jdse.simulation.metering import port_table, scenario_metering
@@ -32,8 +33,6 @@ _MOST_NODES = 300
 # The mean over the truths takes this many antithetic pairs. It changes slowly, and is taken again
 # when the walk has grown older by this factor.
 _PAIRS, _AGEING = 8, 1.25
-# Below this, a stable density's peak is too sharp for the points at which it is taken.
-_LEAST_ALPHA = 0.5
 
 
 def posterior_bound(
@@ -123,63 +122,29 @@ def _jacobians(grid: Grid, meters: Meters) -> Callable[[np.ndarray, np.ndarray],
 def fisher_information(components: list[Component]) -> float:
     """Of a mixture about its location: 4 ∫ (d√f/dx)² dx. Infinite if its density has a step."""
     components = [each for each in components if each.weight]
-    if any(each.kind == "uniform" or not each.scale for each in components):
+    if any(noise_law(each.kind).density is None or not each.scale for each in components):
         return np.inf
-    if any(c.kind == "alpha-stable" and (c.shape or 0) < _LEAST_ALPHA for c in components):
-        return np.nan
     standard = 1e-3 * np.sinh(np.linspace(-20, 20, 20_001))
     x = np.unique([(each.mean or 0) + each.scale * standard for each in components])
-    density = sum(
-        each.weight / each.scale * _density(each, np.abs(x - (each.mean or 0)) / each.scale)
-        for each in components
-    )
+    density = sum(_density(each, x) for each in components)
     return float(4 * np.sum(np.diff(np.sqrt(density)) ** 2 / np.diff(x)))
 
 
 def _density(component: Component, x: np.ndarray) -> np.ndarray:
-    """At a scale of 1, and x from 0 up."""
-    kind, shape = component.kind, component.shape or 0.0
-    if kind == "gaussian":
-        return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
-    if kind == "laplace":
-        return np.exp(-x) / 2
-    if kind == "student-t":
-        return (
-            np.exp(-(shape + 1) / 2 * np.log1p(x**2 / shape) - betaln(0.5, shape / 2)) / shape**0.5
-        )
-    return _stable_density(shape)(x)
-
-
-@cache
-def _stable_density(alpha: float) -> Callable[[np.ndarray], np.ndarray]:
-    """SciPy integrates for each value, so few are taken, and joined by a spline."""
-    from scipy.interpolate import PchipInterpolator  # Slow to import, and seldom needed.
-    from scipy.stats import levy_stable
-
-    knots = np.r_[0, np.geomspace(3e-3, 1e3, 180)]
-    logarithm = np.log(np.maximum(levy_stable.pdf(knots, alpha, 0), 1e-300))
-    spline = PchipInterpolator(np.log1p(knots), logarithm)
-    return lambda x: np.exp(spline(np.log1p(np.minimum(x, knots[-1]))))
+    standard: Any = noise_law(component.kind).density
+    shifted = (x - (component.mean or 0)) / component.scale
+    return component.weight / component.scale * standard(shifted, component.shape or 0.0)
 
 
 def _moments(components: list[Component]) -> tuple[float, float]:
     """A mixture's mean and variance."""
     weight, mean, variance = np.array(
-        [
-            (c.weight, c.mean or 0, c.scale and c.scale**2 * _variance(c))
-            for c in components
-            if c.weight
-        ]
+        [(c.weight, c.mean or 0, _variance(c)) for c in components if c.weight]
     ).T
     centre = np.average(mean, weights=weight)
     return float(centre), float(weight @ (variance + (mean - centre) ** 2))
 
 
 def _variance(component: Component) -> float:
-    """At a scale of 1."""
-    kind, shape = component.kind, component.shape or 0.0
-    if kind == "student-t":
-        return shape / (shape - 2) if shape > 2 else np.inf
-    if kind == "alpha-stable":
-        return 2 if shape == 2 else np.inf
-    return {"gaussian": 1, "laplace": 2, "uniform": 1 / 3}[kind]
+    standard = noise_law(component.kind).variance(component.shape or 0.0)
+    return component.scale and component.scale**2 * standard

@@ -1,6 +1,9 @@
-"""Noise from uniform random numbers, by formulas, so that a sweep's points share those numbers."""
+"""A scenario's noise: a mixture of the laws in `jdse.noises`, which may last from step to step.
 
-from collections.abc import Callable
+It is made from uniform random numbers by formulas, so a sweep's points share those numbers.
+"""
+
+import zlib
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -10,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jdse.io.scenario import Component, Persistence
+from jdse.noises import Uniforms, noise_law
+from jdse.noises.classical import gaussian_quantile
 
 # Centres the uniform draws in (-1, 1), so that neither tail is infinite.
 _HALF_STEP = 2.0**-23
@@ -17,7 +22,7 @@ _PAPER_KINDS = ("gaussian", "laplace")
 
 
 class Purpose(IntEnum):
-    """Each has random numbers of its own. A new value here would change every seed's runs."""
+    """Each has random numbers of its own. Add a new one last, or every seed's runs change."""
 
     PROCESS_TAILS, READING_TAILS, SYSTEMATIC, DROPOUT, LOADS = range(1, 6)
 
@@ -62,28 +67,41 @@ class Mixture:
             other_kinds=tuple(None if kind in _PAPER_KINDS else kind for kind in kinds),
         )
 
-    def shaped(self, which: Array, quantile: Array, tail: Array) -> Array:
-        """Noise from three uniform numbers each. The first picks the component."""
-        usual = gaussian(quantile), laplace(quantile)
+    def drawn(self, key: Array, purpose: Purpose, which: Array, quantile: Array) -> Array:
+        """Noise from uniform numbers, of which `which` picks the component."""
+        return self._shaped(key, purpose, which, quantile, uniforms(key, purpose, which.shape))
+
+    def _shaped(
+        self, key: Array, purpose: Purpose, which: Array, quantile: Array, tail: Array
+    ) -> Array:
         noise = jnp.zeros(which.shape, self.scale.dtype)
+        stream = jax.random.fold_in(key, purpose.value)
+        # The paper's kinds are drawn in float32, as in the first release.
+        usual = Uniforms(_signed(quantile), tail, stream)
+        normal, laplace = (noise_law(kind).draw(usual, None) for kind in _PAPER_KINDS)
         for k, kind in reversed(list(enumerate(self.other_kinds))):
             if kind is None:
-                standard = jnp.where(self.is_laplace[k], usual[1], usual[0])
+                standard = jnp.where(self.is_laplace[k], laplace, normal)
             else:
                 signed, spare = (_signed(each.astype(noise.dtype)) for each in (quantile, tail))
+                own = jax.random.fold_in(stream, np.uint32(zlib.crc32(kind.encode())))
                 shape = None if self.shape is None else self.shape[k]
-                standard = _OTHER_KINDS[kind](signed, (spare + 1) / 2, shape)
+                standard = noise_law(kind).draw(Uniforms(signed, (spare + 1) / 2, own), shape)
             value = self.scale[k] * standard
             chosen = (which < self.up_to[k]) | (k == len(self.scale) - 1)
             noise = jnp.where(chosen, value if self.mean is None else value + self.mean[k], noise)
         return noise
 
-    def lasting(self, fresh: Array, persistence: Persistence, key: Array) -> Array:
-        """Fresh noise, made autoregressive and partly systematic. Its mean and variance stay."""
+    def lasting(self, white: Array, persistence: Persistence, key: Array) -> Array:
+        """Random errors made correlated, and partly systematic. Their mean and variance stay.
+
+        eₜ = μ + √s b + √(1 - s) aₜ, where the bias b is drawn once and aₜ is an AR(1) process.
+        """
         correlation, share = persistence
         mean = 0 if self.mean is None else jnp.diff(self.up_to, prepend=0) @ self.mean
-        innovation = (fresh - mean).at[1:].multiply(jnp.sqrt(1 - correlation**2))
-        fixed = self.shaped(*uniforms(key, Purpose.SYSTEMATIC, (3, *fresh.shape[1:]))) - mean
+        innovation = (white - mean).at[1:].multiply(jnp.sqrt(1 - correlation**2))
+        once = uniforms(key, Purpose.SYSTEMATIC, (3, *white.shape[1:]))
+        fixed = self._shaped(key, Purpose.SYSTEMATIC, *once) - mean
         moving = autoregression(innovation, correlation)
         return mean + jnp.sqrt(share) * fixed + jnp.sqrt(1 - share) * moving
 
@@ -98,36 +116,8 @@ def autoregression(innovation: Float[Array, "steps k"], correlation: Array | flo
 
 
 def gaussian(quantile: Array) -> Array:
-    return 2**0.5 * jax.lax.erf_inv(_signed(quantile))
-
-
-def laplace(quantile: Array) -> Array:
-    signed = _signed(quantile)
-    return -jnp.sign(signed) * jnp.log(1 - jnp.abs(signed))
+    return gaussian_quantile(_signed(quantile))
 
 
 def _signed(quantile: Array) -> Array:
     return 2 * quantile - 1 + _HALF_STEP
-
-
-def _uniform(signed: Array, tail: Array, shape: Array | None) -> Array:
-    return signed
-
-
-def _student(signed: Array, tail: Array, dof: Array) -> Array:
-    """Bailey's polar method, *Mathematics of Computation* 62 (1994), page 779."""
-    return jnp.sin(jnp.pi / 2 * signed) * jnp.sqrt(dof * jnp.expm1(-2 / dof * jnp.log(tail)))
-
-
-def _stable(signed: Array, tail: Array, alpha: Array) -> Array:
-    """The symmetric law, by Chambers, Mallows and Stuck, *JASA* 71 (1976), page 340."""
-    angle, exponential = jnp.pi / 2 * signed, -jnp.log(tail)
-    spread = (jnp.cos((1 - alpha) * angle) / exponential) ** (1 - alpha) / jnp.cos(angle)
-    return jnp.sin(alpha * angle) * spread ** (1 / alpha)
-
-
-_OTHER_KINDS: dict[str, Callable[..., Array]] = {
-    "uniform": _uniform,
-    "student-t": _student,
-    "alpha-stable": _stable,
-}

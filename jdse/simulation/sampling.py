@@ -78,8 +78,7 @@ class Sampler(NamedTuple):
         return SimulatedRun(start, truth, readings, unsolved)
 
     def _errors(self, key: Array, uniform: Array) -> Float[Array, "steps m"]:
-        tail = uniforms(key, Purpose.READING_TAILS, self.reading_shift.shape)
-        noise = self.reading_noise.shaped(uniform[:, 0], uniform[:, 1], tail)
+        noise = self.reading_noise.drawn(key, Purpose.READING_TAILS, uniform[:, 0], uniform[:, 1])
         if self.persistence is not None:
             noise = self.reading_noise.lasting(noise, self.persistence, key)
         return noise if self.noise_gain is None else self.noise_gain * noise

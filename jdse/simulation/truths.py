@@ -16,7 +16,7 @@ from jdse.simulation.noise import Mixture, Purpose, autoregression, gaussian, un
 
 
 class RandomWalk(NamedTuple):
-    """The paper's truth. Events scale and shift the state from their step on."""
+    """The paper's truth: xₜ = (xₜ₋₁ + wₜ) ∘ factorₜ + shiftₜ, where events set the last two."""
 
     noise: Mixture
     factor: Float[Array, "steps n"]
@@ -24,8 +24,7 @@ class RandomWalk(NamedTuple):
 
     def states(self, solved: Array, key: Array, uniform: Array) -> tuple[Array, Array]:
         """The state at each step, and how many steps had no power flow."""
-        tail = uniforms(key, Purpose.PROCESS_TAILS, self.shift.shape)
-        steps = self.noise.shaped(uniform[:, 0], uniform[:, 1], tail)
+        steps = self.noise.drawn(key, Purpose.PROCESS_TAILS, uniform[:, 0], uniform[:, 1])
 
         def advance(state: Array, change: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             noise, factor, shift = change

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from jdse import JdseWarning
+from jdse.noises.classical import laplace_quantile
 from jdse.runtime import cache, keys, programs
 from jdse.runtime.cache import DiskCache, disk_cache, use_compile_cache
 from jdse.runtime.effort import compiling_for, expect_one_job
 from jdse.runtime.programs import StoredJit, loading_ahead
-from jdse.simulation.noise import laplace as laplace_quantile
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes of files")
-QUANTILES = np.array([0.25, 0.75])
+QUANTILES = np.array([-0.5, 0.5])
 LAPLACE = np.log([0.5, 2])
 
 
@@ -105,8 +105,8 @@ def test_only_a_commands_small_job_is_optimised_less(cache_folder, size):
 
 
 def test_code_from_outside_jdse_is_never_stored(cache_folder):
-    assert later_command(QUANTILES, function=lambda x: x + 1)[0][0] == 1.25
-    assert later_command(QUANTILES, function=lambda x: x + 2)[0][0] == 2.25
+    assert later_command(QUANTILES, function=lambda x: x + 1)[0][0] == 0.5
+    assert later_command(QUANTILES, function=lambda x: x + 2)[0][0] == 1.5
     assert keys.program_key("f", jax.tree.structure(jax.tree_util.Partial(laplace_quantile)))
     assert not keys.program_key("f", jax.tree.structure(jax.tree_util.Partial(later_command)))
 
@@ -129,7 +129,7 @@ def test_a_stored_function_can_be_transformed_and_prepared_from_shapes(cache_fol
 )
 def test_a_spoilt_entry_is_replaced_without_a_word(cache_folder, spoil):
     later_command(QUANTILES)
-    (entry,) = cache_folder.glob("laplace-*")
+    (entry,) = cache_folder.glob("laplace_quantile-*")
     spoil(entry)
     result, lowered = later_command(QUANTILES)
     np.testing.assert_allclose(result, LAPLACE, rtol=1e-5)

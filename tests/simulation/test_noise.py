@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jdse
+from jdse import noises
 from jdse.io.scenario import load_scenario
 from jdse.simulation.bound import fisher_information
 
@@ -54,6 +56,30 @@ def test_each_noise_has_scipys_distribution(kind, parameters, law):
     _, error = errors({"reading_noise": noise})
     assert follows(error.ravel(), law)
     assert not follows(1.05 * (error.ravel() - 0.2) + 0.2, law)
+
+
+# As a new file of `jdse.noises` would have it, with random numbers beyond the shared ones.
+LOGISTIC = noises.NoiseLaw(
+    draw=lambda random, _: jax.random.logistic(random.key, random.signed.shape),
+    variance=lambda _: np.pi**2 / 3,
+    density=lambda x, _: stats.logistic.pdf(x),
+)
+
+
+def test_a_new_law_takes_one_entry_and_has_random_numbers_of_its_own(monkeypatch):
+    monkeypatch.setitem(noises.KINDS, "logistic", f"{__name__}:LOGISTIC")
+    old, new = {"kind": "gaussian", "variance": 1}, {"kind": "logistic", "scale": 2}
+
+    def noise(share):
+        return {"reading_noise": {"components": [old, new | {"weight": share}]}}
+
+    (plain, none), (_, half), (mixed, whole) = (errors(noise(share)) for share in (0, 0.5, 1))
+    assert follows(whole.ravel(), stats.logistic(0, 2))
+    assert ((half == none) ^ (half == whole)).all()
+    assert abs(np.corrcoef(none.ravel(), whole.ravel())[0, 1]) < 0.02
+    np.testing.assert_array_equal(mixed.truth, plain.truth)
+    information = fisher_information(load_scenario(noise(1)).reading_noise)
+    assert information == pytest.approx(1 / 12, rel=1e-3)
 
 
 def test_a_walk_takes_the_new_kinds_too():
