@@ -1,4 +1,7 @@
-"""Particle swarm optimisation, with a global best and the constriction coefficients."""
+"""Particle swarm optimisation (Kennedy and Eberhart, 1995), with a global best.
+
+The coefficients are those of Clerc and Kennedy's constriction (2002).
+"""
 
 import jax.numpy as jnp
 

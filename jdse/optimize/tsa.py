@@ -13,6 +13,7 @@ def _follow(previous: Array, jet: Array) -> tuple[Array, Array]:
 
 
 def _move(random: RandomDraws, state: SearchState) -> tuple[Agents, SearchState]:
+    """Each agent jets to best ± A |best - r x|, and then averages with the one before it."""
     x, best = state.latest, state.best_position
     (r,) = random.per_agent(1)
     social_force = jnp.floor(1 + 3 * r)

@@ -18,7 +18,7 @@ from jdse.simulation.metering import selected_ports
 def bad_data_effects(
     grid: Grid, scenario: Scenario, meters: Meters, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A factor and a shift for each step and meter."""
+    """Gross errors: a factor and a shift for each step and meter."""
     factor, shift = np.ones((steps, len(meters.port))), np.zeros((steps, len(meters.port)))
     for event in scenario.bad_data:
         hit = np.isin(meters.port, selected_ports(grid, event.meters))
@@ -43,8 +43,10 @@ def load_effects(grid: Grid, scenario: Scenario, steps: int) -> tuple[np.ndarray
     return factor, shift
 
 
-def input_effects(grid: Grid, scenario: Scenario, steps: int) -> Float[np.ndarray, "steps nodes 2"]:
-    """For a power flow: a factor of each node's power and of its set point, at each step."""
+def specified_effects(
+    grid: Grid, scenario: Scenario, steps: int
+) -> Float[np.ndarray, "steps nodes 2"]:
+    """For a power flow: a factor of each specified injection and set point, at each step."""
     factor = np.ones((steps, grid.nodes, 2))
     for event, node, *_ in _load_changes(grid, scenario):
         if event.va_shift_degree or (event.vm_factor != 1 and grid.role[node] == Role.LOAD):
@@ -57,7 +59,11 @@ def input_effects(grid: Grid, scenario: Scenario, steps: int) -> Float[np.ndarra
 
 
 def attack_shifts(grid: Grid, scenario: Scenario, steps: int) -> Float[np.ndarray, "steps n"]:
-    """How far from the truth the attacks make the state seem."""
+    """How far from the truth a false data injection makes the state seem.
+
+    With this shift c the meters read h(x + c), so no test of residuals can tell. See Liu, Ning and
+    Reiter, "False data injection attacks against state estimation in electric power grids" (2009).
+    """
     shift = np.zeros((steps, state_size(grid)))
     for attack in scenario.attacks:
         node = _node(grid, attack)
@@ -69,6 +75,7 @@ def attack_shifts(grid: Grid, scenario: Scenario, steps: int) -> Float[np.ndarra
 
 
 def solved_power(grid: Grid) -> Complex[np.ndarray, " nodes"]:
+    """The injections of the solved case, S = V ∘ (Y V)*."""
     return grid.voltage * np.conj(grid.admittance @ grid.voltage)
 
 

@@ -92,7 +92,7 @@ class Mixture:
             noise = jnp.where(chosen, value if self.mean is None else value + self.mean[k], noise)
         return noise
 
-    def lasting(self, white: Array, persistence: Persistence, key: Array) -> Array:
+    def correlated(self, white: Array, persistence: Persistence, key: Array) -> Array:
         """Random errors made correlated, and partly systematic. Their mean and variance stay.
 
         eₜ = μ + √s b + √(1 - s) aₜ, where the bias b is drawn once and aₜ is an AR(1) process.

@@ -1,4 +1,8 @@
-"""A scenario laid on a grid: the true states and the readings of any run."""
+"""A scenario laid on a grid: the true states and the measurements of any run.
+
+The meters send zₜ = h(xₜ + attackₜ) + eₜ. That may be delayed or lost, and bad data then scale and
+shift it.
+"""
 
 from typing import NamedTuple
 
@@ -80,7 +84,7 @@ class Sampler(NamedTuple):
     def _errors(self, key: Array, uniform: Array) -> Float[Array, "steps m"]:
         noise = self.reading_noise.drawn(key, Purpose.READING_TAILS, uniform[:, 0], uniform[:, 1])
         if self.persistence is not None:
-            noise = self.reading_noise.lasting(noise, self.persistence, key)
+            noise = self.reading_noise.correlated(noise, self.persistence, key)
         return noise if self.noise_gain is None else self.noise_gain * noise
 
     def _received(self, key: Array, sent: Array) -> Float[Array, "steps m"]:

@@ -162,6 +162,7 @@ def jackknife_margin(left_out: Float[np.ndarray, "groups ..."]) -> Float[np.ndar
     """Half the width of a 95 % interval, from a statistic θᵢ with each of g groups left out.
 
     It is Student's t times the root of the jackknife variance, (g - 1) / g Σ (θᵢ - mean θ)².
+    See Efron and Tibshirani, *An Introduction to the Bootstrap*.
     """
     degrees = len(left_out) - 1
     return stdtrit(degrees, 0.975) * np.sqrt(degrees * left_out.var(axis=0))

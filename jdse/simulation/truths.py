@@ -11,7 +11,7 @@ from jdse.grid.dense.state import free_nodes
 from jdse.grid.network import Grid, Role
 from jdse.grid.newton import Polar, PowerFlow
 from jdse.io.scenario import LoadCurves, Scenario
-from jdse.simulation.events import input_effects, load_effects, solved_power
+from jdse.simulation.events import load_effects, solved_power, specified_effects
 from jdse.simulation.noise import Mixture, Purpose, autoregression, gaussian, uniforms
 
 
@@ -38,7 +38,8 @@ class MovingLoads(NamedTuple):
     """Each node's power is its solved one times a curve, and the generators keep the balance.
 
     A curve is a daily cycle, which starts at its peak, times the exponential of two
-    autoregressions: one that all nodes share, and the node's own, which also jumps.
+    autoregressions: one that all nodes share, and the node's own, which also jumps. So
+    Sₜ = S₀ (1 - swing sin²(πt / period)) exp(commonₜ + ownₜ), and the truth is its power flow.
 
     Attributes:
         participation: Each generator's share of what the nodes' own moves leave unbalanced.
@@ -54,7 +55,7 @@ class MovingLoads(NamedTuple):
     factor: Float[Array, "steps nodes 2"]
 
     def powers(self, key: Array) -> Complex[Array, "steps nodes"]:
-        """What each node is to inject. The slacks take the losses."""
+        """The specified injections. The slacks take the losses."""
         curves, (steps, nodes, _) = self.curves, self.factor.shape
         move, chance, jump = uniforms(key, Purpose.LOADS, (steps, 3, 1 + nodes)).swapaxes(0, 1)
         innovation = jnp.sqrt(1 - curves.correlation**2) * gaussian(move).astype(float)
@@ -96,6 +97,6 @@ def make_truth(grid: Grid, scenario: Scenario, steps: int) -> RandomWalk | Movin
         power=jnp.asarray(power),
         participation=jnp.asarray(output / (output.sum() or 1)),
         free=jnp.asarray(free_nodes(grid)),
-        factor=jnp.asarray(input_effects(grid, scenario, steps)),
+        factor=jnp.asarray(specified_effects(grid, scenario, steps)),
     )
     return jax.tree.map(jnp.asarray, truth)

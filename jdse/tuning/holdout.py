@@ -1,4 +1,8 @@
-"""Trials without truth: a filter predicts readings that were hidden from it."""
+"""Trials without truth: a filter predicts readings that were hidden from it.
+
+This is cross-validation over the measurements (Stone, 1974). A fold's error is the mean of
+ρ(((z - h(x̂)) / σ)²) over its hidden z, where Welsch's loss ρ bounds what an outlier can add.
+"""
 
 import math
 from collections import Counter

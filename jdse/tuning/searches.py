@@ -52,7 +52,7 @@ def adam_descent(
     learning_rate: float,
     journal: Journal,
 ) -> Iterator[Found]:
-    """Adam, held within the bounds, with steps that shrink to nothing."""
+    """Adam (Kingma and Ba, 2015), held within the bounds, with steps that shrink to nothing."""
 
     def measure(values: Points) -> np.ndarray:
         return np.r_[objective.fitness_and_gradient(values, space.is_width)]
