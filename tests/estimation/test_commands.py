@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jdse
-from jdse.plots.voltages import plot_estimate
+from jdse.plots import plot_estimate
 from tests.estimation.tools import METER, STATE, keys, rows_of
 
 ESTIMATE = ("estimate", "network.json", "readings.csv")

@@ -4,7 +4,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from jdse.errors import InputError
+from jdse import InputError
 from jdse.estimation.loading import load_inputs
 from jdse.grid.channels import channels
 from jdse.grid.dense.measurement import measurement_function

@@ -9,12 +9,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from jdse.errors import JdseWarning
+from jdse import JdseWarning, ReadOptions, Stream
 from jdse.estimation.live import Framer
-from jdse.estimation.stream import Stream
 from jdse.estimation.timeline import Timeline
 from jdse.io.output import staged
-from jdse.io.readings import ReadOptions
 from jdse.io.readings.feed import TableFeed
 from tests.estimation.tools import METER, STATE, frame_of, tags_of
 

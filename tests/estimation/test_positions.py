@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jdse
-from jdse.errors import InputError
+from jdse import InputError
 from jdse.estimation.loading import load_inputs
 from jdse.estimation.runner import run_block
 from jdse.filters.settings import resolve

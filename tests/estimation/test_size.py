@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jdse
-from jdse.errors import InputError
+from jdse import InputError
 from jdse.estimation import driver
 from jdse.estimation.estimation import fit
 from jdse.estimation.loading import load_inputs

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import jdse
-from jdse.errors import Element, Finding, Meter, Phrase, Urgency
+from jdse import Finding
+from jdse.errors import Element, Meter, Phrase, Urgency
 from jdse.estimation.findings.review import beyond
 from jdse.estimation.findings.sentences import totals_in_words
 from jdse.estimation.findings.wording import Clock, element_label

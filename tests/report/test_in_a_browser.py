@@ -19,7 +19,7 @@ from benchmarks.browser import (
     open_report,
     painted,
 )
-from jdse.errors import Finding
+from jdse import Finding
 from jdse.io.example import Change, example_network, make_day
 from tests.report.conftest import MARKUP, SCRIPT, estimated
 
