@@ -12,7 +12,7 @@ QUICK_OPTIONS: dict[tuple[int, ...], dict[str, Any]] = {
     (0, 12): _UNOPTIMISED,
 }
 
-# This saves a third of the compiling, and costs a dense filter about a twentieth of its speed.
+# In place of their level 0. That halves the compiling, and slows a dense filter by about a sixth.
 _LIGHT_OPTIONS = {"xla_backend_optimization_level": 1}
 
 _IS_ONLY_JOB = ContextVar("is_only_job", default=False)
@@ -45,4 +45,5 @@ def effort_options() -> dict[str, Any]:
     (is_tiny, is_short), version = _IS_TINY_OR_SHORT.get(), jax.__version_info__[:2]
     if not is_only_job() or version not in QUICK_OPTIONS:
         return {}
-    return QUICK_OPTIONS[version] if is_tiny else _LIGHT_OPTIONS if is_short else {}
+    quick = QUICK_OPTIONS[version]
+    return quick if is_tiny else quick | _LIGHT_OPTIONS if is_short else {}
