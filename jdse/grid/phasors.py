@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jdse.sparse.blocks import AnyArray, add_at, summed, take
+from jdse.sparse.blocks import AnyArray, add_at, in_memory, summed, take
 
 # A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
 _LONGEST_STEP, _WIDEST_TURN = 0.25, 0.6
@@ -22,7 +22,7 @@ _LEAST_VOLTAGE = 0.05
 class Part(IntEnum):
     """What a row takes of its site. An ammeter's magnitude, unlike a voltmeter's, passes 0."""
 
-    REAL, IMAGINARY, MAGNITUDE, CURRENT, ANGLE = range(5)
+    REAL, IMAGINARY, MAGNITUDE, CURRENT, ANGLE, CURRENT_ANGLE = range(6)
 
 
 class Linearisation(NamedTuple):
@@ -101,13 +101,17 @@ class Effects(NamedTuple):
 
 
 class _Evaluated(NamedTuple):
-    """A site's quantity is its factor times the sum of its summands, conjugated for a power."""
+    """A site's quantity is its factor times the sum of its summands, conjugated for a power.
+
+    Its `angle` holds only if it is a voltage.
+    """
 
     quantity: Complex[Array, " sites"]
     factor: Complex[Array, " sites"]
     summand: Complex[Array, " terms"]
     inverse_magnitude: Float[Array, " nodes"]
     voltage: Complex[Array, " nodes"]
+    angle: Float[Array, " sites"]
 
 
 @jax.tree_util.register_dataclass
@@ -129,7 +133,7 @@ class Phasors:
 
     @property
     def is_angle(self) -> Bool[Array, " rows"]:
-        return self.row_part == Part.ANGLE.value
+        return self.row_part >= Part.ANGLE.value
 
     @property
     def is_ambiguous(self) -> Bool[Array, " rows"]:
@@ -137,7 +141,7 @@ class Phasors:
 
     def value(self, x: Float[Array, "nodes 2"]) -> Float[Array, " rows"]:
         """h(x)."""
-        return self._rows(self._sites(x).quantity)
+        return self._rows(self._sites(x))
 
     def linearise(self, x: Float[Array, "nodes 2"]) -> Linearisation:
         """h(x), and its Jacobian by the chain rule through the sites."""
@@ -150,7 +154,7 @@ class Phasors:
         scaled = squared / 2 * take(self.coordinates.unit, self.term.node) ** 2
         sensitivity = take(summed(scaled, self.term.site, self.sites), self.row_site)
         return Linearisation(
-            value=self._rows(sites.quantity),
+            value=self._rows(sites),
             gradient=jnp.stack([along, across], axis=1),
             terms=terms,
             curvature=jnp.where(self.is_ambiguous, 1 / size, 0),
@@ -197,17 +201,24 @@ class Phasors:
 
     def step_length(self, step: Float[Array, "nodes 2"]) -> Float[Array, ""]:
         angle, magnitude = self.coordinates._replace(fixed_angle=0.0).polar(step)
-        turn = take(angle, self.term.node) - take(angle, take(self.site.node, self.term.site))
-        turn = jnp.where(self.term.admittance != 0, jnp.abs(turn), 0)
-        longest = jnp.maximum(jnp.abs(magnitude).max() / _LONGEST_STEP, turn.max() / _WIDEST_TURN)
+
+        def widest_turn() -> Array:
+            turn = take(angle, self.term.node) - take(angle, take(self.site.node, self.term.site))
+            return jnp.where(self.term.admittance != 0, jnp.abs(turn), 0).max()
+
+        # No branch turns by more than the angles' range, which is far quicker to find.
+        turn = jax.lax.cond(jnp.ptp(angle) > _WIDEST_TURN, widest_turn, lambda: jnp.ptp(angle))
+        longest = jnp.maximum(jnp.abs(magnitude).max() / _LONGEST_STEP, turn / _WIDEST_TURN)
         return 1 / jnp.maximum(longest, 1)
 
-    def _rows(self, quantity: Complex[Array, " sites"]) -> Float[Array, " rows"]:
-        at_row = take(quantity, self.row_site)
-        at_angle = take(quantity, take(self.row_site, self.angle_rows))
-        angle = jnp.arctan2(at_angle.imag, at_angle.real + 1e-30)
-        angle = jnp.zeros_like(at_row.real).at[self.angle_rows].set(angle)
-        return self._by_part(at_row.real, at_row.imag, _modulus(at_row), angle)
+    def _rows(self, sites: _Evaluated) -> Float[Array, " rows"]:
+        at_row, angle = take(sites.quantity, self.row_site), take(sites.angle, self.row_site)
+        value = self._by_part(at_row.real, at_row.imag, _modulus(at_row), angle)
+        # Only a current's angle needs an arctangent. Their list is padded with row 0.
+        current = take(sites.quantity, take(self.row_site, self.angle_rows))
+        is_listed = take(self.row_part, self.angle_rows) == Part.CURRENT_ANGLE.value
+        places = jnp.where(is_listed, self.angle_rows, len(value))
+        return value.at[places].set(jnp.arctan2(current.imag, current.real + 1e-30), mode="drop")
 
     def _by_part(
         self, real: Array | float, imaginary: Array | float, magnitude: Array, angle: Array
@@ -219,24 +230,26 @@ class Phasors:
     def _sites(self, x: Float[Array, "nodes 2"]) -> _Evaluated:
         site, term = self.site, self.term
         angle, magnitude = self.coordinates.polar(x)
-        # Without a branch, XLA would work out a node's sines again for each term that takes them.
-        voltage, zeros, inverse = jax.lax.cond(
-            jnp.any(site.is_turned),
-            lambda: (_phasor(magnitude, angle), _phasor(1.0, x[:, 0]), 1 / magnitude),
-            lambda: (_phasor(magnitude, angle), jnp.ones_like(angle * 1j), 1 / magnitude),
+        zero_angle = x[:, 0] * self.coordinates.is_reference
+        voltage, zeros, inverse = in_memory(
+            lambda: (_phasor(magnitude, angle), _phasor(1.0, zero_angle), 1 / magnitude), site.node
         )
         summand = term.admittance * take(voltage, term.node)
         total = summed(summand, term.site, self.sites)
-        zero = take(zeros, site.reference)
-        factor = jnp.where(
-            site.is_power, take(voltage, site.node), jnp.where(site.is_turned, zero, 1)
-        )
-        quantity = factor * jnp.where(site.is_power, total.conj(), total)
-        return _Evaluated(quantity, factor, summand, inverse, voltage)
+
+        def by_site() -> tuple[Array, Array, Array]:
+            zero = jnp.where(site.is_turned, take(zeros, site.reference), 1)
+            factor = jnp.where(site.is_power, take(voltage, site.node), zero)
+            turned = take(angle, site.node) + site.is_turned * take(zero_angle, site.reference)
+            turned -= 2 * jnp.pi * jnp.round(turned / (2 * jnp.pi))
+            return factor * jnp.where(site.is_power, total.conj(), total), factor, turned
+
+        quantity, factor, turned = in_memory(by_site, site.node)
+        return _Evaluated(quantity, factor, summand, inverse, voltage, turned)
 
     def _derivatives(self, sites: _Evaluated) -> Float[Array, "terms 2 2"]:
         """Of each term's site, real and imaginary, by the unknowns of the term's node."""
-        (quantity, factor, summand, inverse, _), site, term = sites, self.site, self.term
+        (quantity, factor, summand, inverse, *_), site, term = sites, self.site, self.term
         is_power, whole = take(site.is_power, term.site), take(quantity, term.site)
         share = take(factor, term.site) * jnp.where(is_power, summand.conj(), summand)
         own = jnp.where(is_power & (term.node == take(site.node, term.site)), whole, 0)

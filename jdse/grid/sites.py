@@ -14,6 +14,7 @@ from jdse.grid.parameters import Dependence
 from jdse.grid.phasors import Coordinates, Effects, Part, Sites, Terms
 
 _PARTS = {"p": Part.REAL, "q": Part.IMAGINARY, "v": Part.MAGNITUDE, "i": Part.CURRENT}
+_PARTS["ia"] = Part.CURRENT_ANGLE
 # A line is very short if its admittance is this many times that of the grid's longer ones.
 _STIFF = 1e3
 

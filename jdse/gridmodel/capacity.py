@@ -34,7 +34,7 @@ class Capacity(NamedTuple):
     def of(cls, layout: Layout, design: Design, meters: int) -> "Capacity":
         nodes, plan, anchored = len(layout.coordinates.anchor), design.plan, layout.term.anchored
         channels = len(layout.row_site) - 4 * nodes
-        angles = np.count_nonzero(layout.row_part == Part.ANGLE)
+        angles = np.count_nonzero(layout.row_part == Part.CURRENT_ANGLE)
         lists = design.row, design.pairs[0], range(angles), () if anchored is None else anchored
         schedule = plan.column, plan.pivots, plan.entries, plan.products, plan.levels, plan.top
         return cls(nodes, channels, meters, *map(len, (layout.site.node, *lists, *schedule)))
@@ -44,7 +44,7 @@ class Capacity(NamedTuple):
         """Padding costs a small grid little, so most share one of two shapes, and its program."""
         for size in _SMALL_SIZES:
             if nodes + _SPARE_NODES <= size:
-                per_node = np.array([1, 7, 8, 7, 18, 40, 3, 0, (size + 1) / 2 + 1])
+                per_node = np.array([1, 7, 8, 7, 18, 40, 2, 0, (size + 1) / 2 + 1])
                 return cls(*(size * per_node).astype(int).tolist())._replace(top=size)
         return cls(int(nodes * (1 + spare)) + _SPARE_NODES)
 
@@ -113,6 +113,9 @@ def padded_design(design: Design, room: Capacity) -> Design:
         padded(plan.levels, room.levels),
         padded(plan.top, room.top),
         np.pad(plan.top_slots, (0, more)),
+        padded(plan.row, room.slots),
+        padded(plan.columns, room.nodes),
+        padded(plan.sources, room.slots),
     )
     pairs = padded(design.pairs.T, room.pairs).T
     return Design(padded(design.row, room.terms), padded(design.column, room.terms), pairs, plan)

@@ -117,7 +117,7 @@ def carried(memory: Memory, old: Network, new: Network) -> Memory:
     """Loads do not change when a breaker opens, so what is known of them goes with their buses."""
     memory = jax.device_get(resized(memory, old.grid.nodes))
     fresh, share = first_memory(new), _shares(old, new)
-    source = np.asarray(share.argmax(axis=1)).ravel()
+    source = _largest_in_rows(share)
     is_known = (share.sum(axis=1) > 0)[:, None] & ~new.inputs.is_fixed
     is_known &= (old.inputs.quantity[source] == new.inputs.quantity) & ~old.inputs.is_fixed[source]
 
@@ -170,6 +170,14 @@ def _shares(old: Network, new: Network) -> sparse.csr_array:
     share = size / np.where(both, by_node(old.grid, size)[before], 1)
     shape = new.grid.nodes, old.grid.nodes
     return sparse.csr_array((np.minimum(share[both], 1), (after[both], before[both])), shape)
+
+
+def _largest_in_rows(matrix: sparse.csr_array) -> np.ndarray:
+    """The column of each row's largest entry, or else 0. SciPy's `argmax` loops in Python."""
+    entries, column = matrix.tocoo(), np.zeros(matrix.shape[0], int)
+    order = np.lexsort((-entries.col, entries.data))
+    column[entries.row[order]] = entries.col[order]
+    return column
 
 
 def _joins(old: Network, new: Network) -> np.ndarray:

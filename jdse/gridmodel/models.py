@@ -19,7 +19,7 @@ from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.problem import Refits
 from jdse.filters.types import State
 from jdse.grid.channels import Channels
-from jdse.grid.inputs import Inputs, node_inputs
+from jdse.grid.inputs import Inputs, node_inputs, references
 from jdse.grid.network import Grid
 from jdse.grid.observability import Observability
 from jdse.grid.outages import outage_readings
@@ -45,6 +45,10 @@ class Network:
     @cached_property
     def coordinates(self) -> Coordinates:
         return coordinates_of(self.grid)
+
+    @cached_property
+    def references(self) -> np.ndarray:
+        return references(self.grid)
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -88,6 +92,8 @@ class Models(ABC):
     params: Any
     # What the user knows of the network's parameters. It must be set before any filter is built.
     stated: Sequence[Stated] = ()
+    # So must this, if a derivative will be taken through the filter.
+    is_differentiated: bool = False
 
     def __init__(self, grid: Grid, name: str, settings: Settings) -> None:
         self.entry, self.settings, self.saved = entry(name), settings, Network(grid)

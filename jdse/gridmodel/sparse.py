@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -34,12 +35,15 @@ from jdse.gridmodel.capacity import (
 )
 from jdse.gridmodel.memory import arrays_of_memory, carried, first_memory, resized, restored_memory
 from jdse.gridmodel.models import Built, Models, Network, Recent, digest
-from jdse.sparse import Design, make_design
+from jdse.sparse import Design, make_design, native
 
 # Room to spare at first, and once that has proved too little.
 _SPARE_AT_FIRST, _SPARE_LATER = 0.03, 0.15
-# A block on the device has about this many rows in all, and at most this many frames.
-_ROWS_PER_BLOCK, _MOST_FRAMES_PER_BLOCK = 2**16, 256
+# A block on the device has about this many rows in all. Each call takes fresh memory from the
+# system, which a single frame of a large grid would not repay.
+_ROWS_PER_BLOCK, _FRAMES_PER_BLOCK = 2**15, (4, 256)
+# Beyond this, JAX's schedule of a factorisation is so large that it is made only if it is needed.
+_MOST_NODES_SCHEDULED = 2500
 
 
 class SparseModels(Models):
@@ -50,6 +54,11 @@ class SparseModels(Models):
         self.params, self._room = as_params(name, settings, 1.0, 1.0), Capacity()
         self._built, self._designs = Recent(self.most_kept), Recent(2 * self.most_kept)
         self._parameter_room, self._blank = ParameterRoom(), Recent(1)
+
+    @cached_property
+    def _is_lean(self) -> bool:
+        is_large = self.saved.grid.nodes > _MOST_NODES_SCHEDULED
+        return is_large and not self.is_differentiated and native.is_at_hand()
 
     def channels(self, grid: Grid, recording: Recording) -> Channels:
         return channels(grid, recording)
@@ -133,7 +142,7 @@ class SparseModels(Models):
         room, (site, node) = self._room, layout.term[:2]
         design = self._designs.made(
             (digest(site, node), room.nodes),
-            lambda: make_design(site, node, grid.nodes, room.nodes, room.top),
+            lambda: make_design(site, node, grid.nodes, room.nodes, room.top, self._is_lean),
         )
         needed = Capacity.of(layout, design, len(read.of_meter) + 1)
         if not room.holds(needed):
@@ -156,7 +165,9 @@ class SparseModels(Models):
 
         def make() -> Design:
             order = np.argsort(row, kind="stable")
-            design = make_design(row[order], column[order], nodes, size, had.design.top)
+            design = make_design(
+                row[order], column[order], nodes, size, had.design.top, self._is_lean
+            )
             return Design(
                 row, column, np.r_[order[design.pairs[:2]], design.pairs[2:]], design.plan
             )
@@ -237,9 +248,7 @@ class SparseModels(Models):
             is_free=padded(inputs.quantity == "va", room.nodes),
         )
         filter = jax.device_put(jax.tree.map(_narrowed, built(self.entry.sparse, problem)))
-        block = np.clip(
-            _ROWS_PER_BLOCK // (room.channels + 4 * room.nodes), 1, _MOST_FRAMES_PER_BLOCK
-        )
+        block = np.clip(_ROWS_PER_BLOCK // (room.channels + 4 * room.nodes), *_FRAMES_PER_BLOCK)
         ports = read.port_node, read.port_admittance
         observability = Observability(network.grid, read.meters, *ports, is_zero.all(axis=1))
         return Built(filter, room.channels, int(block), observability)
@@ -255,7 +264,7 @@ def _phasors(layout: Layout, room: Capacity, rows: Callable[[np.ndarray], np.nda
         term=Terms._make([*padded(layout.term[:3], room.terms), anchored]),
         row_site=rows(layout.row_site),
         row_part=part,
-        angle_rows=padded(np.flatnonzero(part == Part.ANGLE), room.angles),
+        angle_rows=padded(np.flatnonzero(part == Part.CURRENT_ANGLE), room.angles),
     )
 
 

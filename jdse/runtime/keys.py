@@ -19,6 +19,7 @@ import psutil
 import scipy
 
 from jdse.filters.plugins.fingerprint import is_library
+from jdse.sparse import native
 
 _PACKAGE = Path(__file__).parents[1]
 # The key covers the source or the version of these, and so can vouch for no other code.
@@ -32,7 +33,7 @@ def program_key(name: str, signature: Any) -> str | None:
     """None if the signature holds a closure, or code from elsewhere than jdse and its libraries."""
     client = jax.devices()[0].client
     settings = {key: repr(value) for key, value in jax.config.values.items() if "cache" not in key}
-    environment = [os.environ.get(variable) for variable in _ENVIRONMENT]
+    environment = [os.environ.get(variable) for variable in _ENVIRONMENT] + native.compiler()
     stream = io.BytesIO()
     try:
         _Describer(stream).dump((name, signature, client.devices(), sorted(settings.items())))
@@ -72,7 +73,9 @@ def is_covered(code: Any) -> bool:
 @cache
 def _installation() -> tuple[str, ...]:
     source, started = hashlib.sha256(), psutil.Process().create_time()
-    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.json")]):
+    for path in sorted(
+        path for kind in ("py", "c", "json") for path in _PACKAGE.rglob(f"*.{kind}")
+    ):
         source.update(path.read_bytes())
         # A long session may still run the code that was there before an upgrade.
         if path.stat().st_mtime > started + _CLOCK_SLACK:

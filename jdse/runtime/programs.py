@@ -23,6 +23,7 @@ from jdse.filters.compiling import COMPILER_OPTIONS
 from jdse.runtime.cache import DiskCache, disk_cache, program_cache
 from jdse.runtime.effort import effort_options
 from jdse.runtime.keys import is_covered, program_key, result_key
+from jdse.sparse import native
 
 # XLA compiles without the interpreter's lock, so the next program can be traced meanwhile.
 _COMPILERS = ThreadPoolExecutor(4, "compiler")
@@ -173,7 +174,9 @@ def _compile(
         code, in_tree, out_tree = serialize(program)
         trees = in_tree, out_tree
         sizes, platform = [tree.num_leaves for tree in trees], executable.client.platform
-        store.put(key, pickle.dumps((code, sizes, pickle.dumps(trees), x64, platform, devices)))
+        kernels = native.binary() if native.PREFIX.encode() in code else None
+        entry = code, sizes, pickle.dumps(trees), x64, platform, devices, kernels
+        store.put(key, pickle.dumps(entry))
     return program
 
 
@@ -208,7 +211,9 @@ def _load(store: DiskCache, key: str) -> _Loaded | None:
         return None
     # Whatever keeps an entry from loading, compiling it again is the cure.
     with suppress(Exception):
-        code, (inputs, outputs), trees, x64, platform, ids = pickle.loads(content)
+        code, (inputs, outputs), trees, x64, platform, ids, kernels = pickle.loads(content)
+        if kernels:
+            native.load(kernels)
         by_id = {device.id: device for device in jax.devices(platform)}
         flat = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
         with jax.enable_x64(x64):

@@ -1,7 +1,9 @@
 """Arithmetic on stacks of 2×2 blocks, written out so that it fuses into one loop."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -10,6 +12,7 @@ AnyArray: TypeAlias = Any
 """In a pytree that is built or read on the host, and used on the device: NumPy's or JAX's."""
 
 Blocks = Float[Array, "... 2 2"]
+Result = TypeVar("Result")
 
 
 def take(table: AnyArray, places: Int[AnyArray, "..."]) -> Array:
@@ -31,6 +34,15 @@ def set_at(table: Array, places: Int[AnyArray, "..."], values: Array) -> Array:
             table, values, places, 0, allow_negative_indices=False
         )
     return table.at[places].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def in_memory(table: Callable[[], Result], places: Int[AnyArray, " k"]) -> Result:
+    """Work out a table once. XLA would work out an entry again each time that it is taken.
+
+    It fuses nothing across a branch, and cannot know that none of the `places` is negative.
+    """
+    shapes = jax.eval_shape(table)
+    return lax.cond(places[0] >= 0, table, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def summed(values: Array, places: Int[AnyArray, " k"], count: int) -> Array:

@@ -1,6 +1,8 @@
 """The numerical part: the factorisation, solves with it, and entries of the inverse."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jdse.sparse.blocks import Blocks, add_at, inverse_root, set_at, take, times
+from jdse.sparse import native
+from jdse.sparse.blocks import Blocks, add_at, inverse_root, set_at, summed, take, times
 from jdse.sparse.plan import Plan
 from jdse.sparse.sweeps import Sweep, by_level, in_chunks, with_best_sweep
 
@@ -21,21 +24,19 @@ class Factor(NamedTuple):
     """A = M D Mᵀ, where M is lower triangular with identities on its diagonal.
 
     Attributes:
-        lower: M below its diagonal, by slot.
-        pivot: For each node outside the top, C⁻¹, where its block of D is C Cᵀ.
+        lower: Outside the top, M by slot. But a node's own slot has C⁻¹, where its block of D is
+            C Cᵀ.
         top: The lower Cholesky factor of the top's block of D.
     """
 
     lower: Float[Array, "slots 2 2"]
-    pivot: Float[Array, "nodes 2 2"]
     top: Float[Array, "2*top 2*top"]
 
     @classmethod
     def blank(cls, plan: Plan, dtype: jnp.dtype) -> "Factor":
         """Zeros of the right shapes, to start a loop."""
-        lengths = (len(plan.column), len(plan.diagonal)) if len(plan.levels) else (0, 0)
-        lower, pivot = (jnp.zeros((length, 2, 2), dtype) for length in lengths)
-        return cls(lower, pivot, jnp.zeros([2 * len(plan.top)] * 2, dtype))
+        lower = jnp.zeros((len(plan.column) if len(plan.levels) else 0, 2, 2), dtype)
+        return cls(lower, jnp.zeros([2 * len(plan.top)] * 2, dtype))
 
 
 @jax.jit
@@ -46,11 +47,10 @@ def factorise(plan: Plan, matrix: Float[Array, "slots 2 2"]) -> Factor:
     lift = _LIFT * jnp.finfo(matrix.dtype).eps * jnp.diagonal(own, axis1=1, axis2=2)
     matrix = add_at(matrix, plan.diagonal, lift[:, :, None] * jnp.eye(2, dtype=matrix.dtype))
     if not len(plan.levels):
-        return Factor(matrix[:0], own[:0], _dense_root(plan, matrix, lift))
-    matrix = with_best_sweep(_eliminate, plan, matrix, lift)
-    in_top = add_at(jnp.zeros(len(own), jnp.int32), plan.top, _is_used(plan).astype(jnp.int32))
-    pivot = jnp.where(in_top[:, None, None], 0, take(matrix, plan.diagonal))
-    return Factor(times(matrix, take(pivot, plan.column)), pivot, _dense_root(plan, matrix, lift))
+        return Factor(matrix[:0], _dense_root(plan, matrix, lift))
+    in_c, in_jax = partial(_in_c, "eliminate"), partial(with_best_sweep, _eliminate)
+    matrix = _either(in_c, in_jax, plan, matrix, lift)
+    return Factor(matrix, _dense_root(plan, matrix, lift))
 
 
 @jax.jit
@@ -58,9 +58,10 @@ def solve(plan: Plan, factor: Factor, right: Float[Array, "nodes 2 k"]) -> Float
     """A⁻¹ right."""
     if not len(plan.levels):
         return add_at(jnp.zeros_like(right), plan.top, _solve_top(plan, factor, right))
-    if right.shape[-1] > 1:
-        return _substitute(in_chunks, plan, factor, right)
-    return with_best_sweep(_substitute, plan, factor, right)
+    in_jax = partial(_substitute, in_chunks)
+    if right.shape[-1] == 1:
+        in_jax = partial(with_best_sweep, _substitute)
+    return _either(_substitute_in_c, in_jax, plan, factor, right)
 
 
 @jax.jit
@@ -75,15 +76,12 @@ def selected_inverse(plan: Plan, factor: Factor) -> Float[Array, "slots 2 2"]:
     inverse = set_at(jnp.zeros((len(plan.column), 2, 2), dtype), plan.top_slots, dense).at[0].set(0)
     if not len(plan.levels):
         return inverse
-    inverse = add_at(inverse, plan.diagonal, times(factor.pivot.mT, factor.pivot)).at[0].set(0)
-    return with_best_sweep(_descend, plan, factor.lower, inverse)
+    in_c, in_jax = partial(_in_c, "descend"), partial(with_best_sweep, _descend)
+    return _either(in_c, in_jax, plan, inverse, factor.lower)
 
 
 def _eliminate(sweep: Sweep, plan: Plan, matrix: Blocks, lift: Float[Array, "nodes 2"]) -> Blocks:
-    """The Cholesky factor's columns outside the top, and the top's Schur complement.
-
-    The factor's diagonal blocks are left inverted.
-    """
+    """The columns of M outside the top, with C⁻¹ on their diagonal, and the top's block of D."""
 
     def invert(matrix: Blocks, slot: Array, _: Array, column: Array) -> Blocks:
         least = jnp.where(slot[..., None] > 0, take(lift, column), 0)
@@ -101,7 +99,11 @@ def _eliminate(sweep: Sweep, plan: Plan, matrix: Blocks, lift: Float[Array, "nod
         matrix = sweep(scale, matrix, plan.entries, *spans[1])
         return sweep(update, matrix, plan.products, *spans[2])
 
-    return by_level(level, matrix, plan.levels)
+    def rescale(matrix: Blocks, slot: Array, _: Array, column: Array) -> Blocks:
+        root = take(matrix, take(plan.diagonal, column))
+        return set_at(matrix, slot, times(take(matrix, slot), root))
+
+    return sweep(rescale, by_level(level, matrix, plan.levels), plan.entries, 0, _last_entry(plan))
 
 
 def _substitute(sweep: Sweep, plan: Plan, factor: Factor, right: Array) -> Array:
@@ -113,15 +115,13 @@ def _substitute(sweep: Sweep, plan: Plan, factor: Factor, right: Array) -> Array
     def backward(x: Array, slot: Array, row: Array, column: Array) -> Array:
         return add_at(x, column, -times(take(factor.lower, slot).mT, take(x, row)))
 
-    last = plan.levels[:, 1, 1].max()
-    x = sweep(forward, right, plan.entries, 0, last)
-    x = add_at(
-        times(factor.pivot.mT, times(factor.pivot, x)), plan.top, _solve_top(plan, factor, x)
-    )
-    return sweep(backward, x, plan.entries, 0, last, reverse=True)
+    x = sweep(forward, right, plan.entries, 0, _last_entry(plan))
+    pivot = _pivots(plan, factor.lower)
+    x = add_at(times(pivot.mT, times(pivot, x)), plan.top, _solve_top(plan, factor, x))
+    return sweep(backward, x, plan.entries, 0, _last_entry(plan), reverse=True)
 
 
-def _descend(sweep: Sweep, plan: Plan, lower: Blocks, inverse: Blocks) -> Blocks:
+def _descend(sweep: Sweep, plan: Plan, inverse: Blocks, lower: Blocks) -> Blocks:
     """Takahashi's recurrence, from the top's inverse down the elimination tree."""
 
     def below(inverse: Blocks, ik: Array, ij: Array, kj: Array) -> Blocks:
@@ -140,7 +140,41 @@ def _descend(sweep: Sweep, plan: Plan, lower: Blocks, inverse: Blocks) -> Blocks
         inverse = sweep(mirrored, inverse, plan.products, *spans[2])
         return sweep(on_diagonal, inverse, plan.entries, *spans[1])
 
+    pivot = _pivots(plan, lower)
+    inverse = add_at(inverse, plan.diagonal, times(pivot.mT, pivot)).at[0].set(0)
     return by_level(level, inverse, plan.levels, reverse=True)
+
+
+def _either(
+    in_c: Callable[..., Array], in_jax: Callable[..., Array], plan: Plan, *rest: Any
+) -> Array:
+    if len(plan.products):
+        return native.either(in_c, in_jax, plan, *rest)
+    if not native.is_at_hand():
+        raise ValueError("a plan without its products needs the C kernels, a CPU and float64")
+    return in_c(plan, *rest)
+
+
+def _in_c(kernel: str, plan: Plan, changed: Array, given: Array) -> Array:
+    arrays = changed, plan.row, plan.columns, plan.sources, given
+    return native.call(kernel, None, *arrays, scratch=len(plan.diagonal))
+
+
+def _substitute_in_c(plan: Plan, factor: Factor, right: Array) -> Array:
+    x = _in_c("forward", plan, right, factor.lower)
+    top = jnp.where(_is_used(plan), plan.top, len(x))
+    x = x.at[top].set(_solve_top(plan, factor, x), mode="drop")
+    return _in_c("backward", plan, x, factor.lower)
+
+
+def _last_entry(plan: Plan) -> Array:
+    return plan.levels[:, 1, 1].max()
+
+
+def _pivots(plan: Plan, lower: Blocks) -> Blocks:
+    """C⁻¹ by node, and 0 in the top."""
+    in_top = summed(_is_used(plan).astype(jnp.int32), plan.top, len(plan.diagonal)) > 0
+    return jnp.where(in_top[:, None, None], 0, take(lower, plan.diagonal))
 
 
 def _solve_top(plan: Plan, factor: Factor, x: Array) -> Array:

@@ -31,6 +31,11 @@ class Plan(NamedTuple):
         levels: For each, its spans of `pivots`, `entries` and `products`, were their chunks joined.
         top: The nodes of the dense part.
         top_slots: The slots of its lower triangle, and 0 elsewhere.
+        row: Each slot's row. It and the next two are for `native.c`, which needs no schedule.
+        columns: In the order of elimination: the span of each one's slots, the span of its
+            `sources`, and whether it is in the top.
+        sources: Row by row, each slot that is below the diagonal and outside the top; the end of
+            its column; and how many sources from it on have the same rows left.
     """
 
     column: Int[np.ndarray, " slots"]
@@ -41,6 +46,9 @@ class Plan(NamedTuple):
     levels: Int[np.ndarray, "levels 3 2"]
     top: Int[np.ndarray, " top"]
     top_slots: Int[np.ndarray, "top top"]
+    row: Int[np.ndarray, " slots"]
+    columns: Int[np.ndarray, "nodes 5"]
+    sources: Int[np.ndarray, "slots 3"]
 
 
 class Slots(NamedTuple):
@@ -54,12 +62,13 @@ class Slots(NamedTuple):
 
 
 def make_plan(
-    pattern: sparse.sparray, size: int | None = None, room: int | None = None
+    pattern: sparse.sparray, size: int | None = None, room: int | None = None, is_lean: bool = False
 ) -> tuple[Plan, Slots]:
     """For a matrix with a block wherever `pattern` or its transpose has an entry.
 
     The plans of slightly different patterns can be padded to one shape. For that, `size` stands
     for the number of nodes in choosing the chunks' widths, and the top fills its `room` if it can.
+    One that `is_lean` has no `products`, which may take gigabytes, and is for `native.c` alone.
     """
     nodes = pattern.shape[0]
     size = size or nodes
@@ -78,7 +87,8 @@ def make_plan(
 
     level = height[rank[column]]
     entry = np.flatnonzero((row != column) & (level < cut))
-    later, earlier = (entry[each] for each in pairs_within(rank[column[entry]]))
+    listed = entry[: 0 if is_lean else None]
+    later, earlier = (listed[each] for each in pairs_within(rank[column[listed]]))
     products = np.array([slots.of(row[later], row[earlier]), 1 + later, 1 + earlier])
     width = int(np.clip(2 ** np.round(0.7 * np.log2(size) - 1.2), 8, 256))
     places = np.array([1 + np.arange(len(row)), row, column])
@@ -93,7 +103,10 @@ def make_plan(
     top_slots[place[row[inside]], place[column[inside]]] = 1 + inside
     diagonal = slots.of(*[np.arange(nodes)] * 2)
     spans = np.stack([pivot_spans, entry_spans, product_spans], axis=1)
-    parts = np.r_[0, column], diagonal, pivots, entries, products, spans, top, top_slots
+    schedule = pivots, entries, products[: 0 if is_lean else None], spans
+
+    columns, sources = _by_columns(rank[row], rank[column], entry, below, height >= cut)
+    parts = np.r_[0, column], diagonal, *schedule, top, top_slots, np.r_[0, row], columns, sources
     return Plan(*(part.astype(np.int32) for part in parts)), slots
 
 
@@ -124,6 +137,28 @@ def _fill(lower: sparse.csc_array) -> tuple[list[list[int]], Int[np.ndarray, " n
             rows[parent].update(others)
             height[parent] = max(height[parent], height[j] + 1)
     return below, np.array(height)
+
+
+def _by_columns(
+    row: np.ndarray,
+    column: np.ndarray,
+    entry: np.ndarray,
+    below: list[list[int]],
+    is_top: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Plan.columns` and `Plan.sources`, from the ranks of each block's row and column."""
+    # A column whose rows are its parent and all of its parent's is in that one's supernode.
+    supernode = np.arange(len(below))
+    for j, rows in reversed([*enumerate(below)]):
+        if rows and len(rows) == 1 + len(below[rows[0]]):
+            supernode[j] = supernode[rows[0]]
+    key = row[entry] * len(below) + supernode[column[entry]]
+    order = np.argsort(key, kind="stable")
+    key, entry = key[order], entry[order]
+    alike = np.searchsorted(key, key, "right") - np.arange(len(key))
+    slots, firsts = (np.searchsorted(a, np.arange(len(below) + 1)) for a in (column, row[entry]))
+    columns = np.c_[1 + slots[:-1], 1 + slots[1:], firsts[:-1], firsts[1:], is_top]
+    return columns, np.c_[1 + entry, 1 + slots[1:][column[entry]], alike]
 
 
 def _cheapest_cut(count: np.ndarray, height: np.ndarray, room: int | None) -> int:

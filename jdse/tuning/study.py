@@ -114,7 +114,9 @@ def tune(
             trials, objective = simulated_trials(experiment, name, start), Objective
         else:
             warn_of_r(name, start)
-            recorded = Recorded.of(models_for(grid, name, start), recording, steps)
+            models = models_for(grid, name, start)
+            models.is_differentiated = True
+            recorded = Recorded.of(models, recording, steps)
             counts["runs"] = recorded.usual_folds if runs is None else runs
             budget = Budget.plan(optimizer, state_size(grid), of_recording=True, **counts)
             trials, objective = recorded.trials(budget, seed)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdse.filters.sparse.model import Linear, Model
-from jdse.filters.sparse.regression import Normal, regress
-from jdse.filters.sparse.updates import Factorised
+from jdse.filters.sparse.regression import Factors, Normal, regress
+from jdse.filters.sparse.updates import Factorised, Update
 from jdse.sparse import make_design
 
 
@@ -19,13 +19,14 @@ def test_a_row_is_taken_out_without_a_new_factor(float64):
     terms, ones, none = first[:, None] * matrix.reshape(-1, 1, 2), np.ones(12), np.zeros((12, 0))
     linear = Linear(0 * ones, ones[:, None] * first, jnp.asarray(terms), 0 * ones, ones)
     normal = Normal.of(Model(Rows(), make_design(site, node, 2)), linear, ones, 0 * ones)
-    system, weight = Factorised.of(normal, none), np.r_[0, ones[1:]]
+    factors, weight = Factors.of(normal, none, 0), np.r_[0, ones[1:]]
+    system = Factorised.of(normal, factors)
 
-    before = regress(normal, target, none, system.fitted)
-    system = system.towards(weight, before.residual)
-    after = regress(normal, target, none, system.fitted, system.force)
+    before = regress(normal, factors, target)
+    update = system.towards(weight, Update.none(ones), before.residual)
+    after = regress(normal, factors, target, update.force)
     expected = np.linalg.lstsq(matrix[1:], target[1:])[0]
     np.testing.assert_allclose(after.step.ravel(), expected, rtol=1e-9)
-    assert system.error(after.residual) < 1e-18
+    assert system.error(update, after.residual) < 1e-18
     variance = matrix[0] @ np.linalg.solve(matrix[1:].T @ matrix[1:], matrix[0])
-    np.testing.assert_allclose((system.variance * system.shrinkage)[0], variance, rtol=1e-9)
+    np.testing.assert_allclose((system.variance * update.shrinkage)[0], variance, rtol=1e-9)

@@ -6,12 +6,28 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from jdse.sparse import factorise, make_design, selected_inverse, solve, sweeps
+from jdse.sparse import factorise, make_design, native, selected_inverse, solve, sweeps
 
 pytestmark = pytest.mark.usefixtures("float64")
 
+needs_compiler = pytest.mark.skipif(not native.compiler(), reason="there is no C compiler")
 
-def least_squares(nodes, seed=0, decades=0):
+
+@pytest.fixture(
+    scope="module", autouse=True, params=[pytest.param("C", marks=needs_compiler), "JAX"]
+)
+def twin(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "JAX":
+            patch.setattr(native, "binary", lambda: None)
+        for routine in (solved, factorise, solve, selected_inverse):
+            routine.clear_cache()
+        yield request.param
+    for routine in (factorise, solve, selected_inverse):
+        routine.clear_cache()
+
+
+def least_squares(nodes, seed=0, decades=0, is_lean=False):
     """A row for each node of a meshed tree, which touches its neighbours, and a dense copy."""
     rng = np.random.default_rng(seed)
     start = np.r_[np.arange(1, nodes), rng.integers(nodes, size=nodes // 5)]
@@ -25,7 +41,8 @@ def least_squares(nodes, seed=0, decades=0):
     dense = np.zeros((nodes, 2, nodes, 2))
     dense[row, :, column, :] = terms
     right = rng.standard_normal((nodes, 2, 3))
-    return (make_design(row, column, nodes), terms, weights, right), dense.reshape(2 * nodes, -1)
+    design = make_design(row, column, nodes, is_lean=is_lean)
+    return (design, terms, weights, right), dense.reshape(2 * nodes, -1)
 
 
 @jax.jit
@@ -88,11 +105,36 @@ def test_it_runs_under_vmap():
     np.testing.assert_allclose(both[1][0], 4 * both[1][1], atol=1e-13)
 
 
-def test_one_right_hand_side_gives_what_several_do():
+@pytest.mark.parametrize("columns", [[0], [0, 1, 2, 0, 1, 2, 0, 1]])
+def test_any_number_of_right_hand_sides_gives_the_same(columns):
     (*matrix, right), _ = least_squares(300)
     np.testing.assert_allclose(
-        solved(*matrix, right[..., :1])[0], solved(*matrix, right)[0][..., :1], atol=1e-13
+        solved(*matrix, right[..., columns])[0], solved(*matrix, right)[0][..., columns], atol=1e-13
     )
+
+
+@pytest.mark.parametrize("height", [1, 2])
+@pytest.mark.parametrize("width", [1, 3, 8])
+def test_products_are_numpys(height, width):
+    (design, terms, *_), _ = least_squares(300)
+    blocks, rng = terms[:, :height], np.random.default_rng(1)
+    x, y = rng.normal(size=(300, 2, width)), rng.normal(size=(300, height, width))
+    dense = np.zeros((300, height, 300, 2))
+    dense[design.row, :, design.column] = blocks
+    found = design.product(blocks, x, design.row, design.column, 300)
+    np.testing.assert_allclose(found, np.einsum("iajb,jbk->iak", dense, x), atol=1e-12)
+    found = design.transposed_product(blocks, y, design.column, design.row, 300)
+    np.testing.assert_allclose(found, np.einsum("iajb,iak->jbk", dense, y), atol=1e-12)
+
+
+def test_only_the_kernels_follow_a_lean_plan(twin):
+    (whole, _), (lean, _) = least_squares(300), least_squares(300, is_lean=True)
+    if twin == "JAX":
+        with pytest.raises(ValueError, match="needs the C kernels"):
+            solved(*lean)
+    else:
+        assert "jdse_native_eliminate" in solved.lower(*whole).as_text()
+        jax.tree.map(np.testing.assert_array_equal, solved(*lean), solved(*whole))
 
 
 def test_the_derivative_along_the_weights_has_its_closed_form():
@@ -104,19 +146,19 @@ def test_the_derivative_along_the_weights_has_its_closed_form():
 
 @pytest.mark.skipif(not sweeps.FUSES_SMALL_LOOPS, reason="this JAX keeps to the chunks")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_cpu_compiles_each_sweep_into_one_kernel(dtype):
+def test_a_cpu_compiles_each_sweep_into_one_kernel(dtype, twin):
     """A sweep that XLA dispatched block by block would be a hundred times slower."""
     (design, terms, weights, right), _ = least_squares(300)
     plan, gain = design.plan, design.gain(terms, weights).astype(dtype)
     factor = factorise(plan, gain)
     for routine, arguments, count in (
-        (factorise, [gain], 3),
+        (factorise, [gain], 4),
         (selected_inverse, [factor], 3),
         (solve, [factor, right[..., :1].astype(dtype)], 2),
     ):
         compiled = routine.trace(plan, *arguments).lower(lowering_platforms=("cpu",)).compile()
         kernels = re.findall("xla_cpu_small_call.*one_by_one", compiled.as_text())
-        assert len(kernels) == count
+        assert len(kernels) == (0 if twin == "C" and dtype == np.float64 else count)
 
 
 def test_it_lowers_for_cuda_without_callbacks():
@@ -124,3 +166,4 @@ def test_it_lowers_for_cuda_without_callbacks():
     assert "stablehlo.scatter" in text
     assert "callback" not in text
     assert "lapack" not in text
+    assert native.PREFIX not in text

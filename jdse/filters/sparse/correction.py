@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import CONTRACTION
 from jdse.filters.sparse.model import Unknowns
 from jdse.filters.sparse.regression import TIGHTEST, Normal
@@ -52,17 +53,25 @@ def corrected(
         x = last.x + last.move
         value = function.value(x)
         error = jnp.where(jnp.isnan(target), 0, model.wrapped(target - value - last.residual))
-        squared = jnp.max(error**2 / allowed)
+        squares = error**2 / allowed
+        squared = jnp.max(squares)
         wanted = (squared > tolerance) & (last.trials < _MOST_CORRECTIONS) & (length == 1)
-        move, change = lax.cond(
-            wanted,
-            lambda: tuple(part[..., 0] for part in normal.fit(error[:, None])),
-            lambda: (jnp.zeros_like(x), jnp.zeros_like(error)),
-        )
-        goes_on = wanted & (jnp.abs(move).max() < CONTRACTION * jnp.abs(last.move).max())
-        residual = last.residual + jnp.where(goes_on, error - change, error * jnp.isinf(allowed))
+
+        def kept() -> tuple[Array, Array, Array]:
+            return 0 * x, last.residual + error * jnp.isinf(allowed), jnp.bool_(False)
+
+        def mended() -> tuple[Array, Array, Array]:
+            move, change = (part[..., 0] for part in normal.fit(error[:, None]))
+            contracts = jnp.abs(move).max() < CONTRACTION * jnp.abs(last.move).max()
+            return chosen(contracts, (move, last.residual + error - change, contracts), kept())
+
+        move, residual, goes_on = lax.cond(wanted, mended, kept)
         # An ambiguous row turns with its site, so its old Jacobian soon leads astray.
-        turned = jnp.maximum(last.turned, jnp.max(function.is_ambiguous * error**2 / allowed))
+        ambiguous = function.is_ambiguous
+        turned = lax.cond(
+            ambiguous.any(), lambda: jnp.max(ambiguous * squares), lambda: last.turned
+        )
+        turned = jnp.maximum(last.turned, turned)
         mismatch = jnp.sqrt(jnp.maximum(squared, turned))
         return _Trial(x, value, move, residual, mismatch, turned, last.trials + 1, goes_on)
 

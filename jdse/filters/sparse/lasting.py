@@ -33,7 +33,7 @@ from jdse.filters.sparse.assumptions import (
 from jdse.filters.sparse.model import Linear, Model, Unknowns
 from jdse.filters.sparse.noise import METER_KINDS, Kind, MeterMemory, Variances, likeliest_variance
 from jdse.filters.sparse.problem import Problem
-from jdse.filters.sparse.regression import Normal, Posterior, regress
+from jdse.filters.sparse.regression import Factors, Normal, Posterior, regress
 from jdse.filters.sparse.robust import likeliest
 from jdse.sparse.blocks import AnyArray, summed, take
 
@@ -122,10 +122,7 @@ def refit(
     away = jnp.where(process.is_fixed, 0, process.usual - mean)
     residual = model.wrapped(model.join(jnp.where(counts, meters.mean_residual, 0), away, 0.0))
     residual = jnp.r_[residual, -lasting.parameters.ravel()]
-    loadings = jnp.pad(
-        process.start_loadings.reshape(-1, process.factors),
-        ((len(no), len(residual) - len(no) - mean.size), (0, 0)),
-    )
+    loadings = process.start_loadings.reshape(-1, process.factors)
     stated = rows(meters.std**2, process.spread_at(mean), 1.0, prior.variance)
     is_row = rows(counts, True, False, jnp.ones(prior.kind.shape, bool))
     is_input = rows(no, True, False, jnp.zeros(prior.kind.shape, bool))
@@ -144,7 +141,7 @@ def refit(
         own, usual = stated * take(scales, kinds), stated * (take(scales, kinds) + white)
         variance = usual + last.gross
         normal = Normal.of(wide, linear, jnp.where(is_row, variance, jnp.inf), 0 * residual)
-        posterior = regress(normal, residual, loadings, normal.fit(loadings))
+        posterior = regress(normal, Factors.of(normal, loadings, len(no)), residual)
         posterior = posterior.with_own(normal.fitted_variance())
         miss, others = posterior.left_out(linear.sensitivity)
         squared = jnp.where(may_err, miss**2 / (variance + others + 1e-60), 0)
@@ -171,15 +168,13 @@ def refit(
             settled=is_steady | (last.rounds + 1 >= LASTING_ROUNDS),
             finished=is_steady & jnp.all(SETTLED_VARIANCE * last.scales >= floor),
         )
-        only_variances = last.posterior._replace(
-            own_variance=posterior.own_variance, loadings=posterior.loadings
-        )
+        only_variances = last.posterior._replace(variance=posterior.variance)
         final = last._replace(posterior=only_variances, finished=jnp.bool_(True))
         return chosen(last.settled, final, new)
 
     blank, ones = jnp.zeros_like(residual), jnp.ones(process.factors)
     still = jnp.zeros((wide.nodes, 2))
-    nothing = Posterior(still, blank, blank, blank, blank, loadings, ones, ones)
+    nothing = Posterior(still, blank, blank, blank, blank, ones, ones)
     gross, unsettled = rows(meters.gross, 0.0, 0.0, lasting.gross), jnp.bool_(False)
     first = _Round(lasting.scales, gross, nothing, blank, jnp.int32(0), unsettled, unsettled)
     scales, gross, posterior, offset, *_ = lax.while_loop(lambda r: ~r.finished, improve, first)
@@ -188,8 +183,8 @@ def refit(
     length = jnp.minimum(
         model.function.step_length(step), 2 * LONGEST_STEP / (jnp.abs(change).max() + 1e-30)
     )
-    moved = length * (residual + loadings @ posterior.factors - posterior.residual)
-    variance = posterior.own_variance + jnp.sum(posterior.loadings**2, axis=1)
+    shared = rows(0.0 * no, process.start_loadings @ posterior.factors, 0.0, 0 * lasting.parameters)
+    moved, variance = length * (residual + shared - posterior.residual), posterior.variance
     wait = jnp.minimum((REFIT_GROWTH - 1) * frames, LONGEST_WAIT)
     found = Lasting(
         x=lasting.x + length * step,

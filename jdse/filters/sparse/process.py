@@ -11,7 +11,7 @@ from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import ACROSS, LEAST_SPREAD, REVERSION
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Model
-from jdse.filters.sparse.robust import Fit
+from jdse.filters.sparse.robust import Fit, Solved
 from jdse.filters.types import Params
 from jdse.sparse.blocks import AnyArray
 
@@ -54,10 +54,11 @@ class Process(NamedTuple):
         """The t² beyond which each input is taken to have jumped."""
         return jnp.where(self.is_fixed, jnp.inf, params.jump**2)
 
-    def belief(self, model: Model, noise: NoiseScale, fit: Fit) -> Belief:
+    def belief(self, model: Model, noise: NoiseScale, solved: Solved) -> Belief:
         """What a fit knows of the inputs, with as many factors as there are common ones."""
-        parts = fit.value, fit.posterior.own_variance, fit.posterior.loadings
-        (mean, own, loadings), fixed = (model.split(part)[1] for part in parts), self.is_fixed
+        parts, fixed = (solved.fit.value, solved.fit.posterior.own_variance), self.is_fixed
+        mean, own = (model.split(part)[1] for part in parts)
+        loadings = solved.system.factors.loadings.reshape(*mean.shape, -1)
         own = jnp.where(fixed, self.spread, own)
         belief = Belief(jnp.where(fixed, 0, mean), own, loadings * ~fixed[..., None])
         return belief.compressed(self.factors, own + noise.variance * self.step)

@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jdse.filters.compiling import transposed_copy
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
 from jdse.sparse import Factor, factorise, selected_inverse, solve
-from jdse.sparse.blocks import summed, take
+from jdse.sparse.blocks import take
 
 # The normal equations square the condition number. So no row may pin the unknowns more tightly
 # than this, which leaves the weakest information above the rounding error of the strongest.
@@ -32,29 +34,39 @@ class Normal(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, linear: Linearisation, variance: Array, residual: Array) -> "Normal":
-        weight = weights(linear, variance)
-        # Newton's term, where it is positive. Without it a fit circles the kink of a magnitude.
-        across = jnp.clip(-residual * linear.curvature, 0, _MOST_CURVATURE)[:, None, None]
-        outer = linear.gradient[:, :, None] * linear.gradient[:, None, :]
-        blocks = weight[:, None, None] * (outer + across * (jnp.eye(2, dtype=outer.dtype) - outer))
-        by_site = summed(blocks, model.function.row_site, model.function.sites)
-        gain = model.design.gain(linear.terms, by_site)
+        (function, design), weight = model, weights(linear, variance)
+        rows = np.arange(len(weight), dtype=np.int32)
+
+        def by_site(direction: Array, weight: Array) -> Array:
+            """Σ weight × direction directionᵀ."""
+            given = direction[:, None], (weight[:, None] * direction)[:, None]
+            return design.transposed_product(*given, function.row_site, rows, function.sites)
+
+        def curved(plain: Array) -> Array:
+            """Newton's term, where it is positive. Without it a fit circles a magnitude's kink."""
+            across = jnp.clip(-residual * linear.curvature, 0, _MOST_CURVATURE)
+            return plain + by_site(
+                linear.gradient[:, ::-1] * np.array([1, -1], np.int8), weight * across
+            )
+
+        blocks = by_site(linear.gradient, weight)
+        blocks = lax.cond(jnp.any(linear.curvature != 0), curved, lambda plain: plain, blocks)
+        gain = design.gain(linear.terms, blocks)
         return cls(model, linear, weight, factorise(model.design.plan, gain))
 
     def fit(self, targets: Float[Array, "rows k"]) -> tuple[Array, Float[Array, "rows k"]]:
         """The steps that fit each column best, and what they change in each row."""
-        if not targets.shape[1]:
-            return jnp.zeros((self.model.nodes, 2, 0), targets.dtype), targets
         return self.pushed(self.weight[:, None] * targets)
 
     def pushed(self, forces: Float[Array, "rows k"]) -> tuple[Array, Float[Array, "rows k"]]:
         """(HᵀWH)⁻¹ Hᵀ forces, and H times that."""
         (function, design), linear = self.model, self.linear
-        weighted = linear.gradient[:, :, None] * forces[:, None, :]
-        by_site = summed(weighted, function.row_site, function.sites)
+        gradient, rows = linear.gradient[:, None], np.arange(len(forces), dtype=np.int32)
+        site, sites = function.row_site, function.sites
+        by_site = design.transposed_product(gradient, forces[:, None], site, rows, sites)
         steps = solve(design.plan, self.factor, design.transposed_times(linear.terms, by_site))
-        moved = take(design.times(linear.terms, steps, function.sites), function.row_site)
-        return steps, linear.gradient[:, :1] * moved[:, 0] + linear.gradient[:, 1:] * moved[:, 1]
+        by_site = design.times(linear.terms, steps, sites)
+        return steps, design.product(gradient, by_site, rows, site, len(rows))[:, 0]
 
     def fitted_variance(self) -> Float[Array, " rows"]:
         """The diagonal of H (HᵀWH)⁻¹ Hᵀ."""
@@ -67,15 +79,47 @@ class Normal(NamedTuple):
         )
 
 
+class Factors(NamedTuple):
+    """Standard normal factors c that move some rows' targets, by `loadings` @ c.
+
+    They enter by the Woodbury identity, so the gain matrix stays sparse. Their posterior is
+    c = `root`ᵀ u, where u has unit variance. The other arrays are the effects of u.
+
+    Attributes:
+        steps: On the unknowns.
+        missed: On every row's residual. `variance` is its squared length.
+        loadings: On the values of the rows whose targets move.
+    """
+
+    root: Float[Array, "k k"]
+    steps: Float[Array, "nodes 2 k"]
+    missed: Float[Array, "rows k"]
+    variance: Float[Array, " rows"]
+    loadings: Float[Array, "some k"]
+
+    @classmethod
+    def of(cls, normal: Normal, loadings: Float[Array, "some k"], first: int) -> "Factors":
+        """The loadings are of the rows from `first` on."""
+        (count, k), weight, dtype = loadings.shape, normal.weight, loadings.dtype
+        some, around = slice(first, first + count), ((first, len(weight) - first - count), (0, 0))
+        if not k:
+            steps = jnp.zeros((normal.model.nodes, 2, 0), dtype)
+            return cls(loadings[:0], steps, jnp.pad(loadings, around), 0 * weight, loadings)
+        steps, moved = normal.pushed(jnp.pad(weight[some, None] * loadings, around))
+        missed, identity = jnp.pad(loadings, around) - moved, jnp.eye(k, dtype=dtype)
+        gram = identity + transposed_copy(weight[:, None] * missed) @ missed
+        root = solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+        missed = missed @ root.T
+        return cls(root, steps @ root.T, missed, jnp.sum(missed**2, axis=1), moved[some] @ root.T)
+
+
 class Posterior(NamedTuple):
-    """A fit in which the rows' targets also move by `loadings` @ c, for standard normal factors c.
+    """A fit of the unknowns and the common `factors`.
 
     Attributes:
         residual: Of the linear model, after the step.
         variance: Of each residual's fitted part.
         own_variance: Of each row's value, were the factors known.
-        loadings: With `own_variance`, the covariance of the rows' values.
-        factor_variance: Of each of the `factors`.
     """
 
     step: Unknowns
@@ -83,7 +127,6 @@ class Posterior(NamedTuple):
     residual: Float[Array, " rows"]
     variance: Float[Array, " rows"]
     own_variance: Float[Array, " rows"]
-    loadings: Float[Array, "rows k"]
     factors: Float[Array, " k"]
     factor_variance: Float[Array, " k"]
 
@@ -105,34 +148,21 @@ def redundancy(weight: Array, variance: Array, sensitivity: Array | float) -> Fl
 
 
 def regress(
-    normal: Normal,
-    residual: Array,
-    loadings: Float[Array, "rows k"],
-    fitted: tuple[Array, Array],
-    force: Array | float = 0.0,
+    normal: Normal, factors: Factors, residual: Array, force: Array | float = 0.0
 ) -> Posterior:
-    """The factors enter by the Woodbury identity, so the gain matrix stays sparse.
+    """A row's `force` is added to its weighted residual.
 
-    `fitted` is `normal.fit(loadings)`. A row's `force` is added to its weighted residual. The
-    variances are those of the factors alone, until `with_own` adds the rest.
+    The variances are those of the factors alone, until `with_own` adds the rest.
     """
     step, change = (a[..., 0] for a in normal.pushed((normal.weight * residual + force)[:, None]))
-    (steps, moved), own, left = fitted, jnp.zeros_like(residual), residual - change
-    if not loadings.shape[1]:
-        return Posterior(step, normal.weight, left, own, own, loadings, loadings[0], loadings[0])
-    missed, identity = loadings - moved, jnp.eye(loadings.shape[1], dtype=residual.dtype)
-    weighted = normal.weight[:, None] * missed
-    root = solve_triangular(
-        jnp.linalg.cholesky(identity + transposed_copy(weighted) @ missed), identity, lower=True
-    )
-    factors = -(root @ ((normal.weight * left + force) @ missed)) @ root
+    left = residual - change
+    whitened = -(normal.weight * left + force) @ factors.missed
     return Posterior(
-        step=step + steps @ factors,
+        step=step + factors.steps @ whitened,
         weight=normal.weight,
-        residual=left + missed @ factors,
-        variance=jnp.sum((missed @ root.T) ** 2, axis=1),
-        own_variance=own,
-        loadings=moved @ root.T,
-        factors=factors,
-        factor_variance=jnp.sum(root**2, axis=0),
+        residual=left + factors.missed @ whitened,
+        variance=factors.variance,
+        own_variance=jnp.zeros_like(residual),
+        factors=whitened @ factors.root,
+        factor_variance=jnp.sum(factors.root**2, axis=0),
     )

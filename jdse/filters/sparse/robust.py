@@ -6,7 +6,6 @@ largest t of each neighbourhood goes first, as in Abur and Gómez Expósito, *Po
 Estimation* (2004), section 5.7. A reading is then left out, and a row of the prior is widened.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,9 +26,9 @@ from jdse.filters.sparse.assumptions import (
 )
 from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.correction import corrected
-from jdse.filters.sparse.model import Model, Unknowns
-from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior, regress, weights
-from jdse.filters.sparse.updates import Factorised
+from jdse.filters.sparse.model import Linearisation, Model, Unknowns
+from jdse.filters.sparse.regression import TIGHTEST, Factors, Normal, Posterior, regress, weights
+from jdse.filters.sparse.updates import Factorised, Update
 from jdse.filters.types import Params
 
 
@@ -57,7 +56,7 @@ class Rows(NamedTuple):
     target: Float[Array, " rows"]
     variance: Float[Array, " rows"]
     share: Float[Array, " rows"]
-    loadings: Float[Array, "rows k"]
+    loadings: Float[Array, "inputs k"]
     threshold: Float[Array, " rows"]
     is_prior: Bool[Array, " rows"]
     history: History | None = None
@@ -67,12 +66,11 @@ class Rows(NamedTuple):
         cls, model: Model, value: Array, variance: Array, bar: Array, prior: Belief, jump: Array
     ) -> "Rows":
         """For readings whose thresholds are `bar`, and a prior on the inputs with `jump`."""
-        no_loadings = jnp.zeros((len(value), prior.loadings.shape[-1]), value.dtype)
         return cls(
             target=model.join(value, prior.mean, jnp.nan),
             variance=model.join(variance, prior.own, 1.0),
             share=jnp.ones((), value.dtype),
-            loadings=model.join(no_loadings, prior.loadings, 0.0),
+            loadings=prior.loadings.reshape(2 * model.nodes, -1),
             threshold=model.join(bar, jump, jnp.inf),
             is_prior=model.join(jnp.zeros(len(value), bool), True, True),
         )
@@ -91,12 +89,11 @@ class Fit(NamedTuple):
         held: Readings that are out from the start, though nothing has yet been shown against them.
         may_return: Readings that have not been restored before, so that none goes in and out.
         mismatch: The linear model's worst error over the last step, in σ.
-        may_update: Whether the next round can do without a new factorisation.
     """
 
     x: Unknowns
     value: Float[Array, " rows"]
-    factorised: Factorised
+    sensitivity: Float[Array, " rows"]
     posterior: Posterior
     normalised: Float[Array, " rows"]
     widening: Float[Array, " rows"]
@@ -106,18 +103,17 @@ class Fit(NamedTuple):
     may_return: Bool[Array, " rows"]
     mismatch: Float[Array, ""]
     rounds: Int[Array, ""]
-    may_update: Bool[Array, ""]
     settled: Bool[Array, ""]
 
     @classmethod
-    def first(cls, model: Model, rows: Rows, x: Unknowns, value: Array, rejected: Array) -> "Fit":
-        count, factors = rows.loadings.shape
-        blank, ones = jnp.zeros(count, x.dtype), jnp.ones(factors, x.dtype)
+    def first(cls, rows: Rows, x: Unknowns, rejected: Array) -> "Fit":
+        count, blank = len(rejected), jnp.zeros_like(rows.target)
+        ones = jnp.ones(rows.loadings.shape[1], x.dtype)
         return cls(
             x=x,
-            value=value,
-            factorised=Factorised.blank(model, x, rows.loadings),
-            posterior=Posterior(x, blank, blank, blank, blank, rows.loadings, ones, ones),
+            value=blank,
+            sensitivity=blank,
+            posterior=Posterior(x, blank, blank, blank, blank, ones, ones),
             normalised=blank,
             widening=blank + 1,
             factor_widening=ones,
@@ -126,18 +122,39 @@ class Fit(NamedTuple):
             may_return=jnp.ones(count, bool),
             mismatch=jnp.full((), jnp.inf, x.dtype),
             rounds=jnp.int32(0),
-            may_update=jnp.bool_(False),
             settled=jnp.bool_(False),
         )
 
 
-def robust_fit(model: Model, rows: Rows, params: Params, start: Fit) -> Fit:
-    """Iterate until the linear model holds and no decision that matters changes."""
-    most = jnp.minimum(params.max_iter, MOST_ROUNDS)
+class Solved(NamedTuple):
+    """A fit, with the equations of its last round."""
+
+    fit: Fit
+    system: Factorised
+    update: Update
+
+
+def robust_fit(
+    model: Model, rows: Rows, params: Params, start: Fit, linear: Linearisation | None = None
+) -> Solved:
+    """Iterate until the linear model holds and no decision that matters changes.
+
+    `linear` is the linearisation at the start, if that is at hand.
+    """
+
+    def linearised(fit: Fit) -> Linearisation:
+        if linear is None:
+            return model.function.linearise(fit.x)
+        return lax.cond(fit.rounds == 0, lambda _: linear, model.function.linearise, fit.x)
+
+    # Traced once, though called twice.
+    factorised = jax.jit(lambda fit: _factorised(model, rows, fit, linearised(fit)))
+    shapes = factorised.eval_shape(start)
+    blank = jax.tree.map(jnp.zeros_like, shapes), Update.none(start.value)
     return lax.while_loop(
-        lambda fit: ~fit.settled & (fit.rounds < most) & ~jnp.isnan(fit.mismatch),
-        partial(_round, model, rows, params),
-        start,
+        lambda last: _goes_on(params, last.fit),
+        lambda last: _on_one_factor(model, rows, params, factorised(last.fit), last.fit),
+        Solved(start, *blank),
     )
 
 
@@ -147,89 +164,147 @@ def likeliest(model: Model, odds: Array, suspect: Array, strained: Array) -> Boo
     return suspect & (odds >= model.largest_nearby(rivals) - TIE)
 
 
-def _round(model: Model, rows: Rows, params: Params, last: Fit) -> Fit:
-    is_out = jnp.isnan(rows.target) | last.rejected
-    before = jnp.where(jnp.isnan(rows.target), 0, model.wrapped(rows.target - last.value))
-    allowed = jnp.where(is_out, jnp.inf, rows.variance * last.widening)
+def _goes_on(params: Params, fit: Fit) -> Bool[Array, ""]:
+    most = jnp.minimum(params.max_iter, MOST_ROUNDS)
+    return ~fit.settled & (fit.rounds < most) & ~jnp.isnan(fit.mismatch)
 
-    def factorised() -> Factorised:
-        linear = model.function.linearise(last.x)
-        return Factorised.of(Normal.of(model, linear, allowed * rows.share, before), rows.loadings)
 
-    def updated() -> Factorised:
-        weight = weights(last.factorised.linear, allowed * rows.share)
-        return last.factorised.towards(weight, last.posterior.residual)
+def _allowed(rows: Rows, fit: Fit) -> Float[Array, " rows"]:
+    """Each row's variance, after the decisions so far."""
+    return jnp.where(jnp.isnan(rows.target) | fit.rejected, jnp.inf, rows.variance * fit.widening)
 
+
+def _residual(model: Model, rows: Rows, value: Array) -> Float[Array, " rows"]:
+    return jnp.where(jnp.isnan(rows.target), 0, model.wrapped(rows.target - value))
+
+
+def _factorised(model: Model, rows: Rows, fit: Fit, linear: Linearisation) -> Factorised:
+    variance, residual = _allowed(rows, fit) * rows.share, _residual(model, rows, linear.value)
+    normal, loadings = Normal.of(model, linear, variance, residual), _loadings(rows, fit)
+    return Factorised.of(normal, Factors.of(normal, loadings, len(model.readings(variance))))
+
+
+def _loadings(rows: Rows, fit: Fit) -> Float[Array, "inputs k"]:
+    return rows.loadings * jnp.sqrt(fit.factor_widening)
+
+
+def _on_one_factor(
+    model: Model, rows: Rows, params: Params, system: Factorised, start: Fit
+) -> Solved:
+    """Take rounds for as long as updates of this factor will do."""
+    none = Update.none(start.value)
+    start = start._replace(value=system.linear.value, sensitivity=system.linear.sensitivity)
     # A small grid's matrix is dense, and cheap. Updates would only make it slow to compile.
-    is_large = bool(len(model.design.plan.levels))
-    system = lax.cond(last.may_update, updated, factorised) if is_large else factorised()
-    normal, scale = system.normal(model), jnp.sqrt(last.factor_widening)
-    loadings, fitted = jax.tree.map(lambda part: part * scale, (rows.loadings, system.fitted))
-    posterior = regress(normal, before, loadings, fitted, system.force)
-    target = rows.target + loadings @ posterior.factors
+    if not len(model.design.plan.levels):
+        fit = _stepped(model, rows, params, system, none, start)
+        fit = fit._replace(posterior=fit.posterior.with_own(system.own_variance))
+        return Solved(_tested(model, rows, params, fit), system, none)
+
+    def take_round(state: tuple[Fit, Update, Array]) -> tuple[Fit, Update, Array]:
+        last, before, _ = state
+        is_updated, residual = last.rounds > start.rounds, last.posterior.residual
+        weight = weights(system.linear, _allowed(rows, last) * rows.share)
+        update = system.towards(jnp.where(is_updated, weight, system.weight), before, residual)
+        error_before = system.error(update._replace(force=before.force), residual)
+        fit = _stepped(model, rows, params, system, update, last)
+        fit = fit._replace(posterior=system.completed(model, update, fit.posterior))
+
+        # Updates near each other take a few rounds to agree. Until then they could fake an outlier.
+        error, is_linear = (
+            system.error(update, fit.posterior.residual),
+            fit.mismatch**2 <= params.tol,
+        )
+        agree, gains = error < OUTLIER_COST, error < CONTRACTION**2 * error_before
+        is_lost = is_updated & ~is_linear
+        fit = _tested(model, rows, params, fit, agree & ~is_lost)
+        undone = fit._replace(x=last.x, value=last.value, mismatch=last.mismatch)
+        fit = chosen(is_lost | ~(agree | gains), undone, fit)
+        fit = fit._replace(settled=fit.settled & (error < 1))
+        may_update = (gains | (error < 1)) & is_linear & _goes_on(params, fit)
+        return fit, update, may_update & jnp.all(fit.factor_widening == start.factor_widening)
+
+    fit, update, _ = lax.while_loop(lambda s: s[2], take_round, (start, none, jnp.bool_(True)))
+    return Solved(fit, system, update)
+
+
+def _stepped(
+    model: Model, rows: Rows, params: Params, system: Factorised, update: Update, last: Fit
+) -> Fit:
+    """After one Gauss–Newton step. Its posterior has only the variances of the factors."""
+    normal, before = system.normal(model), _residual(model, rows, last.value)
+    posterior = regress(normal, system.factors, before, update.force)
+    shift = (_loadings(rows, last) @ posterior.factors).reshape(-1, 2)
+    target = rows.target + model.join(jnp.zeros_like(model.readings(before)), shift, 0.0)
     x, value, residual, mismatch = corrected(
-        normal, target, last.x, posterior.step, posterior.residual, allowed, params.tol
+        normal, target, last.x, posterior.step, posterior.residual, _allowed(rows, last), params.tol
     )
-    system, posterior = system.completed(model, posterior._replace(residual=residual))
-    fit = Fit(x, value, system, posterior, *last[4:])
-    fit = fit._replace(mismatch=mismatch, rounds=last.rounds + 1)
-    tested = _tested(model, rows, params, fit)
-    if not is_large:
-        return tested
-
-    # Updates near each other take a few rounds to agree. Until then they could fake an outlier.
-    error, is_linear = system.error(residual), mismatch**2 <= params.tol
-    gains = error < CONTRACTION**2 * system.error(last.posterior.residual, last.factorised.force)
-    agree, is_lost = error < OUTLIER_COST, last.may_update & ~is_linear
-    fit = chosen(agree & ~is_lost, tested, fit)
-    fit = chosen(
-        is_lost | ~(agree | gains),
-        fit._replace(x=last.x, value=last.value, mismatch=last.mismatch),
-        fit,
-    )
-    may_update = (gains | (error < 1)) & is_linear
-    return fit._replace(may_update=may_update, settled=fit.settled & (error < 1))
+    posterior, rounds = posterior._replace(residual=residual), last.rounds + 1
+    return last._replace(x=x, value=value, posterior=posterior, mismatch=mismatch, rounds=rounds)
 
 
-def _tested(model: Model, rows: Rows, params: Params, fit: Fit) -> Fit:
-    """With new decisions from the exact residual variances, and whether to stop."""
-    posterior, sensitivity = fit.posterior, fit.factorised.linear.sensitivity
-    miss, others = posterior.left_out(sensitivity)
-    own = jnp.maximum(rows.variance * fit.widening, TIGHTEST**2 * sensitivity) + 1e-60
-    normalised = jnp.where(jnp.isnan(rows.target), 0, miss * lax.rsqrt(own + others))
+def _tested(
+    model: Model, rows: Rows, params: Params, fit: Fit, is_trusted: Array | bool = True
+) -> Fit:
+    """With new decisions from the exact residual variances, and whether to stop.
+
+    Nothing changes unless the fit `is_trusted`.
+    """
+    posterior, rest = fit.posterior, fit.posterior.redundancy(fit.sensitivity)
+    own = jnp.maximum(rows.variance * fit.widening, TIGHTEST**2 * fit.sensitivity) + 1e-60
+    # The leave-one-out residual is residual / rest, and its variance own + variance / rest.
+    whole = own * rest + posterior.variance
+    normalised = jnp.where(jnp.isnan(rows.target), 0, posterior.residual * lax.rsqrt(whole * rest))
     # A reading that is out for good keeps the t for which it was rejected, if that is the larger.
     is_final = fit.rejected & ~fit.may_return & (normalised**2 < fit.normalised**2)
-    normalised = jnp.where(is_final, fit.normalised, normalised)
-    squared = normalised**2
+    normalised = jnp.where(is_final | jnp.logical_not(is_trusted), fit.normalised, normalised)
 
-    is_far, stands = squared > rows.threshold, _stands(normalised, rows.threshold, fit)
-    suspect, jumped = rows.may_reject & ~fit.rejected & is_far, rows.is_prior & stands
     factor_t = posterior.factors * lax.rsqrt(jnp.maximum(1 - posterior.factor_variance, 1e-6))
     # A factor's jump moves every state, so it must outweigh its whole cost.
-    factor_jumped = _stands(factor_t, jnp.maximum(params.jump**2, JUMP_COST), fit)
-    factor_widening = jnp.where(factor_jumped, factor_t**2, 1)
-    odds = _rank(rows, squared, miss, others)
-    identified = lax.cond(
-        suspect.any(), lambda: likeliest(model, odds, suspect, jumped) & stands, lambda: suspect
-    )
-    # Distant readings that check only each other go out together, and then all come back. So the
-    # second time, they go one by one while the rounds allow.
-    is_again = identified & ~fit.may_return & (2 * fit.rounds < MOST_ROUNDS)
-    identified &= ~is_again | (odds >= jnp.max(is_again * odds) - TIE)
-    restored = fit.rejected & fit.may_return & (~is_far | fit.held & (squared < ABSURD**2))
+    factor_jumped = _stands(factor_t, jnp.maximum(params.jump**2, JUMP_COST), fit) & is_trusted
 
-    # A decision moves the fit by the cost that it saves, times its row's leverage.
-    pull = jnp.where(restored, rows.threshold, squared - rows.threshold) * others / (own + others)
-    matters = (identified | restored | jumped) & ((pull > SLIGHT) | is_far & restored)
-    goes_on = jnp.any(matters | suspect & ~identified) | jnp.any(factor_widening > 1)
+    def is_restored() -> Array:
+        is_near = ~(normalised**2 > rows.threshold) | fit.held & (normalised**2 < ABSURD**2)
+        return fit.rejected & fit.may_return & is_near
+
+    def decided() -> tuple[Array, ...]:
+        squared, stands = normalised**2, _stands(normalised, rows.threshold, fit)
+        is_far, restored = squared > rows.threshold, is_restored()
+        suspect, jumped = rows.may_reject & ~fit.rejected & is_far, rows.is_prior & stands
+
+        def identify() -> Array:
+            odds = _rank(rows, squared, *posterior.left_out(fit.sensitivity))
+            identified = likeliest(model, odds, suspect, jumped) & stands
+            # Distant readings that check only each other go out together, and then all come back.
+            # So the second time, they go one by one while the rounds allow.
+            is_again = identified & ~fit.may_return & (2 * fit.rounds < MOST_ROUNDS)
+            best = lax.cond(is_again.any(), lambda: jnp.max(is_again * odds), lambda: 0 * odds[0])
+            return identified & (~is_again | (odds >= best - TIE))
+
+        identified = lax.cond(suspect.any(), identify, lambda: suspect)
+        # A decision moves the fit by the cost that it saves, times its row's leverage.
+        pull = jnp.where(restored, rows.threshold, squared - rows.threshold) * posterior.variance
+        matters = (identified | restored | jumped) & ((pull > SLIGHT * whole) | is_far & restored)
+        return (
+            fit.widening * jnp.where(jumped, squared, 1),
+            (fit.rejected & ~restored) | identified,
+            fit.held & ~restored,
+            fit.may_return & (fit.held | ~restored),
+            jnp.any(matters | suspect & ~identified),
+        )
+
+    is_open = jnp.any(~fit.rejected & (normalised**2 > rows.threshold) | is_restored())
+    kept = fit.widening, fit.rejected, fit.held, fit.may_return, jnp.bool_(False)
+    widening, rejected, held, may_return, goes_on = lax.cond(
+        is_open & is_trusted, decided, lambda: kept
+    )
     return fit._replace(
         normalised=normalised,
-        widening=fit.widening * jnp.where(jumped, squared, 1),
-        factor_widening=fit.factor_widening * factor_widening,
-        rejected=(fit.rejected & ~restored) | identified,
-        held=fit.held & ~restored,
-        may_return=fit.may_return & (fit.held | ~restored),
-        settled=~goes_on & (fit.mismatch**2 <= params.tol),
+        widening=widening,
+        factor_widening=fit.factor_widening * jnp.where(factor_jumped, factor_t**2, 1),
+        rejected=rejected,
+        held=held,
+        may_return=may_return,
+        settled=~(goes_on | factor_jumped.any()) & (fit.mismatch**2 <= params.tol) & is_trusted,
     )
 
 

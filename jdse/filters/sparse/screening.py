@@ -22,7 +22,7 @@ from jdse.filters.sparse.assumptions import (
     covering,
 )
 from jdse.filters.sparse.belief import Belief
-from jdse.filters.sparse.model import Frame, Model, Unknowns
+from jdse.filters.sparse.model import Frame, Linearisation, Model, Unknowns
 from jdse.filters.sparse.noise import MeterMemory, Noise, Variances
 from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.robust import Fit, History, Rows, robust_fit
@@ -84,15 +84,17 @@ def screen(
     # A reading that would throw the first step far off is tested from outside the fit.
     is_wild = innovation**2 > LONGEST_STEP**2 * readings(linear.sensitivity) + bar * variance
     held, faulty = (model.join(a & may_reject, False, False) for a in (is_wild, meters.is_faulty))
-    start = Fit.first(model, rows, x, linear.value, held | faulty)._replace(held=held & ~faulty)
+    start = Fit.first(rows, x, held | faulty)._replace(held=held & ~faulty)
     left = model.join(variances.after_change / variances.whole, 1.0, 1.0)
     expected = may_reject.sum() * noise.spike_chance
     is_spiky = may_reject & (innovation**2 > bar * usual_change) & (meters.outliers == 0)
     spiky = model.join(is_spiky & _could_be_spikes(is_spiky.sum(), expected), False, False)
     loose = params._replace(tol=STATIC_SLACK * params.tol)
-    fit, doubt = _best_of_two_starts(model, rows, left, loose, start, spiky, noise.frames == 0)
+    fit, doubt = _best_of_two_starts(
+        model, rows, left, loose, start, linear, spiky, noise.frames == 0
+    )
 
-    miss, others = map(readings, fit.posterior.left_out(fit.factorised.linear.sensitivity))
+    miss, others = map(readings, fit.posterior.left_out(fit.sensitivity))
     leapt = ~readings(fit.rejected) & (innovation**2 > params.jump**2 * usual_change)
     # Against a spike stand the others' evidence that the quantity moved, and the prior odds.
     log_ratio = ((miss - innovation) ** 2 - miss**2) / (2 * (variance + others) + 1e-60)
@@ -115,8 +117,25 @@ def _could_be_spikes(count: Array, expected: Array) -> Bool[Array, ""]:
     return 2 * (count * jnp.log(count / (expected + 1e-30)) - count + expected) < OUTLIER_COST
 
 
+class _Attempts(NamedTuple):
+    """The best fit so far, and which start comes next, if any."""
+
+    best: Fit
+    doubt: Float[Array, "nodes 2"]
+    is_bare: Bool[Array, ""]
+    is_unled: Bool[Array, ""]
+    is_plain: Bool[Array, ""]
+
+
 def _best_of_two_starts(
-    model: Model, rows: Rows, left: Array, params: Params, start: Fit, spiky: Array, is_first: Array
+    model: Model,
+    rows: Rows,
+    left: Array,
+    params: Params,
+    start: Fit,
+    linear: Linearisation,
+    spiky: Array,
+    is_first: Array,
 ) -> tuple[Fit, Array]:
     """An ammeter fits a flow in either direction, so a fit from the last state may be a false one.
 
@@ -132,7 +151,10 @@ def _best_of_two_starts(
 
     def is_strained(fit: Fit) -> Array:
         """By jumps that cost more than an outlier, or so far that it found no state at all."""
-        jumps = (moves & (fit.widening > 1)) @ jnp.log1p(squares(fit))
+        jumped = moves & (fit.widening > 1)
+        jumps = lax.cond(
+            jumped.any(), lambda: jumped @ jnp.log1p(squares(fit)), lambda: 0 * left[0]
+        )
         return ((jumps > OUTLIER_COST) | ~(fit.mismatch < 1)) & jnp.any(spiky & ~fit.rejected)
 
     def cost(fit: Fit) -> Array:
@@ -141,27 +163,33 @@ def _best_of_two_starts(
         whole = rows.may_reject @ misfit + moves @ jnp.log1p(squared)
         return jnp.where(fit.mismatch < 1, whole, jnp.inf)
 
-    def attempt(last: tuple[Array, Fit, Array]) -> tuple[Array, Fit, Array]:
-        number, best, _ = last
-        is_bare = (number > 0) & is_strained(best)
-        is_unled = (number > 0) & ~is_bare
+    def is_doubtful(fit: Fit) -> Array:
+        leverage = fit.posterior.weight * fit.posterior.variance
+        leads = ambiguous & (leverage > SECOND_START_LEVERAGE)
+        disagrees = rows.may_reject & (jnp.abs(fit.normalised) > SECOND_START_SIGMAS)
+        return leads.any() & (disagrees.any() | is_first)
+
+    def first(_: Fit, fit: Fit) -> _Attempts:
+        is_bare = is_strained(fit)
+        return _Attempts(fit, 0 * start.x, is_bare, ~is_bare & is_doubtful(fit), jnp.bool_(False))
+
+    def second(best: Fit, fit: Fit) -> _Attempts:
+        gain, no = jnp.nan_to_num(cost(best) - cost(fit)), jnp.bool_(False)
+        apart = model.outputs(model.wrapped(fit.value - best.value))
+        doubt = jnp.nan_to_num(covering(jax.nn.sigmoid(-jnp.abs(gain) / 2)) * apart**2)
+        better = chosen(gain > 0, fit, best)._replace(rounds=fit.rounds + best.rounds)
+        return _Attempts(better, doubt, no, no, no)
+
+    def attempt(last: _Attempts) -> _Attempts:
+        is_bare, is_unled = last.is_bare, last.is_unled
         begun = start._replace(
             widening=jnp.where(is_unled & moves, SECOND_START_WIDENING, start.widening),
             rejected=jnp.where(is_unled, ambiguous, start.rejected | is_bare & spiky),
             held=jnp.where(is_unled, ambiguous, start.held & ~(is_bare & spiky)),
         )
-        fit = robust_fit(model, rows, params, begun)
-        gain = jnp.where(number == 0, jnp.inf, jnp.nan_to_num(cost(best) - cost(fit)))
-        apart = model.outputs(model.wrapped(fit.value - best.value))
-        doubt = jnp.nan_to_num(covering(jax.nn.sigmoid(-jnp.abs(gain) / 2)) * apart**2)
-        better = chosen(gain > 0, fit, best)
-        return number + 1, better._replace(rounds=fit.rounds + best.rounds), doubt
+        fit = robust_fit(model, rows, params, begun, linear).fit
+        return lax.cond(last.is_plain, first, second, last.best, fit)
 
-    def is_open(last: tuple[Array, Fit, Array]) -> Array:
-        number, (posterior, normalised) = last[0], (last[1].posterior, last[1].normalised)
-        leads = ambiguous & (posterior.weight * posterior.variance > SECOND_START_LEVERAGE)
-        disagrees = rows.may_reject & (jnp.abs(normalised) > SECOND_START_SIGMAS)
-        is_doubtful = leads.any() & (disagrees.any() | is_first) | is_strained(last[1])
-        return (number == 0) | (number == 1) & is_doubtful
-
-    return lax.while_loop(is_open, attempt, (jnp.int32(0), start, 0 * start.x))[1:]
+    # One loop for both, so that the fit is compiled once.
+    none = _Attempts(start, 0 * start.x, jnp.bool_(False), jnp.bool_(False), jnp.bool_(True))
+    return lax.while_loop(lambda a: a.is_plain | a.is_bare | a.is_unled, attempt, none)[:2]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.compiling import full_precision
+from jdse.filters.compiling import chosen, full_precision
 from jdse.filters.sparse.correction import corrected
 from jdse.filters.sparse.model import Frame, Linearisation, Model, Unknowns
 from jdse.filters.sparse.outcome import UNKNOWN_STD, Outcome
@@ -33,7 +33,7 @@ _SLOW_STEPS, _SLOW_TOLERANCE, _FEWEST_SPREADS = 10, 1e-5, 0.01
 
 class _Iterate(NamedTuple):
     x: Unknowns
-    linear: Linearisation
+    value: Float[Array, " rows"]
     factorised: tuple[Linearisation, Array, Factor]
     step: Unknowns
     length: Float[Array, ""]
@@ -71,19 +71,20 @@ class Snapshot(NamedTuple):
         target = model.join(frame.value, jnp.where(self.known == 0, 0, jnp.nan), jnp.nan)
         stated = jnp.where(jnp.isnan(frame.value), jnp.inf, frame.variance)
 
-        def residual(linear: Linearisation) -> Array:
-            return jnp.where(jnp.isnan(target), 0, model.residual(target, linear))
+        def residual(value: Array) -> Array:
+            return jnp.where(jnp.isnan(target), 0, model.wrapped(target - value))
 
         def improve(spread: Array, it: _Iterate) -> _Iterate:
-            left, is_slow = residual(it.linear), it.iterations >= _SLOW_STEPS
-            normal = Normal.of(model, it.linear, self._variance(stated, spread, it), left)
+            linear = function.linearise(it.x)
+            left, is_slow = residual(linear.value), it.iterations >= _SLOW_STEPS
+            normal = Normal.of(model, linear, self._variance(stated, spread, it), left)
             step, moved = (part[..., 0] for part in normal.fit(left[:, None]))
             gain, cost = normal.weight @ moved**2, normal.weight @ left**2
             # Steps that turn back on each other are circling a kink, and are cut ever shorter.
             turned = (jnp.sum(step * it.step) < -0.5 * jnp.sum(it.step**2)) & (it.iterations > 3)
             length = jnp.where(turned, it.length / 2, jnp.minimum(1.2 * it.length, 1))
             part, allowed = jnp.where(it.converged, 0, length), 1 / (normal.weight + 1e-60)
-            x, _, _, mismatch = corrected(
+            x, value, _, mismatch = corrected(
                 normal, target, it.x, part * step, left - part * moved, allowed, _MISMATCH
             )
             enough = jnp.maximum(params.tol, is_slow * _SLOW_TOLERANCE) * (1 + cost)
@@ -93,7 +94,7 @@ class Snapshot(NamedTuple):
             )
             converged = it.is_whole & (length**2 * foretold <= enough + _ROUNDING * step.size)
             return _Iterate(
-                *(x, model.function.linearise(x), normal[1:], step, length, gain * it.is_whole),
+                *(x, value, normal[1:], step, length, gain * it.is_whole),
                 is_whole=it.is_whole
                 | (gain < _NEAR * step.size)
                 | (it.iterations >= _LEADING_STEPS),
@@ -107,10 +108,11 @@ class Snapshot(NamedTuple):
             return ~it.finished & (it.iterations < params.max_iter) & jnp.isfinite(it.x.sum())
 
         x = function.aligned(start, frame.value, 1 / (stated + 1e-8))
-        linear, no = function.linearise(x), jnp.bool_(False)
+        linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(function.linearise, x))
+        no = jnp.bool_(False)
         first = _Iterate(
             x=x,
-            linear=linear,
+            value=linear.value,
             factorised=(linear, jnp.zeros_like(target), Factor.blank(model.design.plan, x.dtype)),
             step=0 * x,
             length=jnp.ones((), x.dtype),
@@ -121,20 +123,21 @@ class Snapshot(NamedTuple):
             finished=no,
         )
 
-        def cost(it: _Iterate) -> Array:
-            return jnp.where(it.converged, it.factorised[1] @ residual(it.linear) ** 2, jnp.inf)
-
-        def attempt(number: Array, best: _Iterate) -> _Iterate:
+        def attempt(number: Array) -> Outcome:
             spread = self.spread * jnp.where(number == 0, 1, jnp.array([1, _SECOND_INPUT]))
-            it = lax.while_loop(unfinished, partial(improve, spread), first)
-            is_better = (number == 0) | (cost(it) < cost(best) - _BETTER)
-            return jax.tree.map(partial(jnp.where, is_better), it, best)
+            last = lax.while_loop(unfinished, partial(improve, spread), first)
+            return self._outcome(frame, last, Normal(model, *last.factorised), residual(last.value))
+
+        def better(number: Array, best: Outcome) -> Outcome:
+            new = traced(number)
+            cost, least = (jnp.where(each.converged, each.cost, jnp.inf) for each in (new, best))
+            return chosen((number == 0) | (cost < least - _BETTER), new, best)
 
         # An ammeter's circle meets a voltmeter's line twice, so two ways to it are tried.
-        last = lax.fori_loop(0, jnp.where(first.is_whole, 1, 2), attempt, first)
-        normal = Normal(model, *last.factorised)
-        outcome = self._outcome(frame, last, normal, residual(last.linear))
-        outcome = outcome.unless(~jnp.isfinite(last.x.sum() + outcome.std.sum()), start)
+        traced = jax.jit(attempt)
+        blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(jnp.int32(0)))
+        outcome = lax.fori_loop(jnp.int32(0), jnp.int32(2) - first.is_whole, better, blank)
+        outcome = outcome.unless(~jnp.isfinite(outcome.x.sum() + outcome.std.sum()), start)
         return outcome.as_state(start), outcome
 
     def _variance(self, stated: Array, spread: Array, it: _Iterate) -> Array:
@@ -153,16 +156,16 @@ class Snapshot(NamedTuple):
 
     def _outcome(self, frame: Frame, last: _Iterate, normal: Normal, residual: Array) -> Outcome:
         split, fitted, none = self.model.split, normal.fitted_variance(), residual[:0]
-        posterior = Posterior(last.step, normal.weight, residual, fitted, fitted, none, none, none)
-        redundancy = posterior.redundancy(last.linear.sensitivity)
+        posterior = Posterior(last.step, normal.weight, residual, fitted, fitted, none, none)
+        redundancy = posterior.redundancy(normal.linear.sensitivity)
         # What rounding leaves of an exact reading is no error of its own.
-        is_soft = normal.weight * last.linear.sensitivity * TIGHTEST**2 < 0.99
+        is_soft = normal.weight * normal.linear.sensitivity * TIGHTEST**2 < 0.99
         normalised = is_soft * residual * jnp.sqrt(normal.weight / redundancy)
         missing, one = jnp.isnan(frame.value), jnp.ones((), residual.dtype)
         return Outcome(
             x=last.x,
             std=jnp.sqrt(split(fitted)[2]),
-            expected=split(last.linear.value)[0],
+            expected=split(last.value)[0],
             normalised=jnp.where(missing, jnp.nan, split(normalised)[0]),
             rejected=jnp.zeros_like(missing),
             jump=jnp.zeros_like(last.x),

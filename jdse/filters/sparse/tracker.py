@@ -28,7 +28,7 @@ from jdse.filters.sparse.noise import METER_KINDS, Kind, MeterMemory, Noise, Var
 from jdse.filters.sparse.outcome import Outcome, Sources
 from jdse.filters.sparse.problem import Problem, Refits
 from jdse.filters.sparse.process import Process
-from jdse.filters.sparse.robust import Fit, Rows, robust_fit
+from jdse.filters.sparse.robust import Fit, Rows, Solved, robust_fit
 from jdse.filters.sparse.screening import Screening, screen
 from jdse.filters.types import Params, Reading, State
 from jdse.sparse.blocks import AnyArray, summed, take
@@ -111,9 +111,8 @@ class Tracker:
             lambda a: take(a, kind), memory.errors.variances(memory.lasting.scales)
         )
         known = memory.x, forecast.mean, memory.errors, variances, meters
-        screened = screen(
-            self._at(memory.lasting), process, kernels, params, *known, meters.mended(frame)
-        )
+        model = self._at(memory.lasting)
+        screened = screen(model, process, kernels, params, *known, meters.mended(frame))
         whole = variances.whole
         errors, meters = self._learned(memory.errors, meters, frame, kind, whole, screened)
 
@@ -130,21 +129,23 @@ class Tracker:
         is_forecast = summed(1 * is_pseudo, jnp.maximum(self.problem.reads_input, 0), moved.size)
         vague = jnp.where(is_forecast.reshape(-1, 2), process.spread_at(prior.mean), 0)
         prior = prior._replace(own=jnp.maximum(prior.own, vague))
-        model, variances = self._at(lasting), errors.variances(lasting.scales)
+        is_revised = jnp.any(lasting.parameters != memory.lasting.parameters)
+        function = lax.cond(is_revised, lambda: self._at(lasting).function, lambda: model.function)
+        model, variances = model._replace(function=function), errors.variances(lasting.scales)
         mended = meters.mended(frame)
         rows = self._rows(params, kernels, mended, kind, variances, meters, prior, screened)
-        x = screened.fit.x + step
-        start = Fit.first(model, rows, x, model.function.value(x), rows.may_reject)
-        fit = robust_fit(model, rows, params, start)
+        start = Fit.first(rows, screened.fit.x + step, rows.may_reject)
+        solved = robust_fit(model, rows, params, start)
+        fit = solved.fit
 
         scales = memory.noise, memory.common_noise
         noise, common = process.learned(model, params, *scales, elapsed, fit)
-        belief = process.belief(model, noise, fit)
+        belief = process.belief(model, noise, solved)
         # The lasting variance already holds the fresh one of the mean frame.
         share = 1 - 1 / jnp.maximum(errors.frames, 1)
         fresh = share * model.outputs(fit.posterior.variance)
         std = jnp.sqrt(
-            lasting.variance + fresh + screened.doubt + _leap_variance(model, screened, fit)
+            lasting.variance + fresh + screened.doubt + _leap_variance(model, screened, solved)
         )
         outcome = self._outcome(
             params, mended, kind, variances, prior, lasting, meters, screened, fit, std
@@ -194,7 +195,7 @@ class Tracker:
         fit, readings, is_read = screened.fit, self.model.readings, ~jnp.isnan(frame.value)
         rejected, residual = readings(fit.rejected), readings(fit.posterior.residual)
         is_sound = is_read & ~rejected
-        redundancy = readings(fit.posterior.redundancy(fit.factorised.linear.sensitivity))
+        redundancy = readings(fit.posterior.redundancy(fit.sensitivity))
         unit = jnp.where(is_sound, lax.rsqrt(redundancy * frame.variance + 1e-60), 0)
         is_repeated = (meters.readings > 0) & (meters.outliers == 0)
         errors = errors.after(
@@ -344,18 +345,23 @@ def _surprise(process: Process, model: Model, fit: Fit) -> Float[Array, ""]:
     return jnp.sum(jnp.where(widening > 1, share * jnp.minimum(widening, JUMP_COST), squares))
 
 
-def _leap_variance(model: Model, screened: Screening, fit: Fit) -> Float[Array, "nodes 2"]:
+def _leap_variance(model: Model, screened: Screening, solved: Solved) -> Float[Array, "nodes 2"]:
     """What the outputs' variances need, to cover the other outcome of each reading that leapt."""
+    fit, system, update = solved
     posterior, is_out = fit.posterior, model.readings(fit.rejected)
     # One that waited and was then restored is near its forecast, and needs nothing.
     other = jnp.where(screened.waits, is_out * screened.chance, 1 - screened.chance)
-    # Loads move together, but spikes do not. A leap's own digits give it a sign that is as random.
-    sign = jnp.sign(jnp.sin(_SCRAMBLE * screened.innovation))
-    distance = jnp.where(is_out, model.readings(posterior.residual), sign * screened.innovation)
-    size = model.join(jnp.where(other > 0.025, jnp.sqrt(covering(other)) * distance, 0), 0.0, 0.0)
+
+    def sizes() -> Array:
+        # Loads move together, but spikes do not. A leap's own digits give it a sign as random.
+        sign = jnp.sign(jnp.sin(_SCRAMBLE * screened.innovation))
+        distance = jnp.where(is_out, model.readings(posterior.residual), sign * screened.innovation)
+        return jnp.where(other > 0.025, jnp.sqrt(covering(other)) * distance, 0)
+
+    size = model.join(lax.cond(jnp.any(other > 0.025), sizes, lambda: 0 * other), 0.0, 0.0)
     # What an update widened is not yet in the outputs' variances either.
-    system, force = fit.factorised, size / (posterior.own_variance + 1e-60)
-    return model.outputs(system.variance_from(model, system.change < 0, posterior.residual, force))
+    force, fell = size / (posterior.own_variance + 1e-60), update.change < 0
+    return model.outputs(system.variance_from(model, update, fell, posterior.residual, force))
 
 
 def build(problem: Problem) -> Tracker:
