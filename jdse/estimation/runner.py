@@ -5,7 +5,7 @@ comes back by node and channel becomes a `Fitted`, by the user's own buses and m
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -35,15 +35,12 @@ from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.gridmodel.models import Built, Models, Network
 from jdse.runtime.programs import stored_jit
 from jdse.runtime.progress import Progress
-from jdse.runtime.threads import on_every_core
+from jdse.runtime.threads import Lookahead, on_every_core
 
 _Given = Callable[[slice, int, State], Any]
 
 _Step = Callable[[Any, Any, State, Frame, Any], tuple[State, Outcome, Any]]
 """From a filter, its parameters, its state, a frame and what a smoother gives for that frame."""
-
-_Take = Callable[[int, int, Any], Any]
-"""From a block's first frame, its count and the memory before it, to the memory and the results."""
 
 
 def _plain_step(filter: Any, params: Any, state: State, frame: Frame, _: None) -> Any:
@@ -103,35 +100,44 @@ class Runner:
         watch: Callable[[FilterRun], int] | None = None,
         given: _Given | None = None,
         refits: Refits = Refits.FREELY,
+        ahead: Lookahead | None = None,
     ) -> FilterRun:
         """`report` hears how many more frames are done.
 
         `watch` sees each block, with the state before it, and says how many of its frames stand.
         The run ends before the first that does not. `given` stands in for the runner's own.
+        `ahead` may be shared by runs to the end of one recording.
         """
+        if ahead is None:
+            with Lookahead() as ahead:
+                return self.run(state, recording, elapsed, report, watch, given, refits, ahead)
         models, network = self.models, state.network
         read, nodes = models.channels(network.grid, recording), network.grid.nodes
         built = models.built(network, read, refits)
-        values, variance = models.shown(read), read.variance
-        carry, parts = models.state_of(state.memory, built), []
+        values, carry, parts = models.shown(read), models.state_of(state.memory, built), []
+        whole = Frame(values, read.variance, elapsed)
         # A search takes frames singly and in blocks, which must share one program.
         size = built.block if self.entry.sparse else min(built.block, len(elapsed))
 
         def take(first: int, count: int, before: State) -> Any:
-            rows = slice(first, first + size)
-            frames = padded_frames(Frame(values[rows], variance[rows], elapsed[rows]), size, built)
+            rows = slice(first, first + count)
+            frames = padded_frames(Frame._make(part[rows] for part in whole), size, built)
             block = frames, (given or self._given)(rows, size, before)
             return run_block(
                 self._step, built.filter, models.params, before, block, np.int32(count)
             )
 
-        blocks = [
-            (first, min(size, len(elapsed) - first)) for first in range(0, len(elapsed), size)
-        ]
-        taken = (_side_by_side if self.entry.is_static else _one_ahead)(take, blocks, carry)
+        # Counted from the end, blocks stay the same for a run that resumes.
+        edges = [0, *reversed(range(len(elapsed), 0, -size))]
+        blocks = [(first, stop - first) for first, stop in pairwise(edges)]
+        if self.entry.is_static:
+            taken = on_every_core([partial(take, *block, carry) for block in blocks])
+        else:
+            steps = [partial(take, *block) for block in blocks]
+            taken = ahead.results(steps, carry, key=built.observability)
         has_time = len(blocks) > 2 and watch is not None
         for first, count in blocks:
-            rows, before = slice(first, first + size), carry
+            rows, before = slice(first, first + count), carry
             carry, *kept = next(taken)
             outcome, own = jax.tree.map(lambda array, n=count: np.asarray(array)[:n], kept)
             outcome, stand = _of_channels(models.unpadded(outcome, nodes), read), count
@@ -298,23 +304,3 @@ def run_block(
     first = state, jnp.int32(0), blank
     state, _, kept = lax.while_loop(lambda last: last[1] < count, take_frame, first)
     return state, kept[0], kept[1]
-
-
-def _side_by_side(take: _Take, blocks: Sequence[tuple[int, int]], start: Any) -> Iterator[Any]:
-    """For a filter without memory, whose frames do not wait for each other."""
-    return on_every_core([partial(take, *block, start) for block in blocks])
-
-
-def _one_ahead(take: _Take, blocks: Sequence[tuple[int, int]], memory: Any) -> Iterator[Any]:
-    """The device works on the next block while the caller looks at this one.
-
-    That work is lost if the caller stops. It often does so at the first block, which goes alone.
-    """
-    taken = take(*blocks[0], memory)
-    yield taken
-    for number, block in enumerate(blocks[1:]):
-        waiting, taken = taken, take(*block, taken[0])
-        if number:
-            yield waiting
-    if len(blocks) > 1:
-        yield taken

@@ -16,6 +16,7 @@ from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
 
 _NODES_AT_ONCE = 100_000
+_AT_NODE = ("v", "va", "ra")
 _DAMPING, _REFINEMENTS, _NOTHING = 1e-13, 6, 1e-6
 
 
@@ -50,6 +51,18 @@ class Observability:
         self._links = np.flatnonzero((np.diff(flows.indptr) == 2) & np.isin(quantity, ("p", "q")))
         ends = np.sort(flows[self._links].indices.reshape(-1, 2), axis=1)
         self._ends, self._link = np.unique(ends, axis=0, return_inverse=True)
+        # Any other flow says something new only if it passes between two groups of tied nodes.
+        is_flow, terms = ~np.isin(quantity, _AT_NODE), flows.tocoo()
+        near = port_node[port][terms.row]
+        apart = is_flow[terms.row] & (terms.col != near)
+        near, far = near[apart].astype(int), terms.col[apart].astype(int)
+        keys = np.minimum(near, far) * grid.nodes + np.maximum(near, far)
+        keys, pair = np.unique(keys, return_inverse=True)
+        self._pairs = np.divmod(keys, grid.nodes)
+        shape = len(keys), len(port)
+        self._passing = sparse.csr_array((np.ones(len(pair)), (pair, terms.row[apart])), shape)
+        self._at_node = [np.flatnonzero(quantity == name) for name in _AT_NODE]
+        self._node, self._angles = port_node[port], np.flatnonzero(quantity == "ia")
 
     def undetermined(
         self, present: Bool[np.ndarray, "frames m"]
@@ -75,20 +88,17 @@ class Observability:
     def _left_open_by(self, present: np.ndarray) -> Bool[np.ndarray, "frames nodes"]:
         """All the frames are one problem, with a copy of the grid for each."""
         frames, nodes, width = len(present), self._nodes, self._rows.shape[1]
-        read = np.zeros((frames, len(self._ends), 2), bool)
-        frame, link = np.nonzero(present[:, self._links])
-        read[frame, self._link[link], 1 * (self._quantity[self._links] == "q")[link]] = True
-        tied = read[..., 0] & read[..., 1]
-        frame, pair = np.nonzero(tied)
+        read = np.zeros((2, len(self._ends), frames), bool)
+        link, frame = np.nonzero(present[:, self._links].T)
+        read[1 * (self._quantity[self._links] == "q")[link], self._link[link], frame] = True
+        pair, frame = np.nonzero(read[0] & read[1])
         ends = (self._ends[pair] + nodes * frame[:, None]).T
         graph = sparse.coo_array((np.ones(len(pair)), ends), shape=[frames * nodes] * 2)
         groups, group = connected_components(graph, directed=False)
 
-        present = present.copy()
-        present[:, self._links] &= ~tied[:, self._link]
-        frame, row = np.nonzero(present)
-        rows = self._rows[row].tocoo()
         group = group.reshape(frames, nodes)
+        frame, row = np.nonzero(self._informative(present, group, groups))
+        rows = self._rows[row].tocoo()
         zeros = 2 * groups + np.arange(frames * (width - 2 * nodes)).reshape(frames, -1)
         unknown = np.c_[2 * group, 2 * group + 1, zeros]
         places = rows.row, unknown[frame[rows.row], rows.col]
@@ -100,6 +110,23 @@ class Observability:
         state = np.random.default_rng(0).standard_normal((reduced.shape[1], 2))
         left = np.abs(nearest_fit(reduced, 0, state)).max(axis=1) > _NOTHING
         return left[2 * group] | left[2 * group + 1]
+
+    def _informative(self, present: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+        """The readings that say more than that the nodes of each group are tied.
+
+        On a well-metered grid they are few: those around the readings that were lost.
+        """
+        is_between = sparse.csr_array(group[:, self._pairs[0]] != group[:, self._pairs[1]])
+        informative = np.zeros_like(present)
+        informative[(is_between @ self._passing).nonzero()] = True
+        # Within a group, a current's angle still tells of the phasor units' zero.
+        informative[:, self._angles] = True
+        for rows in self._at_node:
+            frame, which = np.nonzero(present[:, rows])
+            one = np.full(groups, -1)
+            one[group[frame, self._node[rows[which]]]] = np.arange(len(frame))
+            informative[frame[one[one >= 0]], rows[which[one[one >= 0]]]] = True
+        return informative & present
 
 
 def _generic_flows(port_node: np.ndarray, port_admittance: sparse.csr_array) -> sparse.csr_array:
@@ -125,7 +152,7 @@ def _real_rows(
     free_zero: bool,
 ) -> sparse.csr_array:
     """The unknowns are the magnitudes, the angles, and the zero of each island's phasor units."""
-    count, at_node = len(quantity), np.isin(quantity, ("v", "va", "ra"))
+    count, at_node = len(quantity), np.isin(quantity, _AT_NODE)
     turn = np.where(np.isin(quantity, ("q", "va", "ra", "ia")), -1j, 1)
     turn *= np.where(np.isin(quantity, ("i", "ia")), np.exp(1j * (1 + np.sin(port) / 3)), 1)
     own = sparse.csr_array((at_node * turn, (np.arange(count), node)), flows.shape)

@@ -15,10 +15,12 @@ _ZERO_WITHIN_SIGMAS = 4
 
 def outage_readings(summed: Channels) -> Bool[np.ndarray, "frames channels"]:
     """Voltages near or below 0, and all of a frame that has no other and reads mostly 0."""
-    read, size = np.isfinite(summed.values), np.abs(summed.values)
+    read = np.isfinite(summed.values)
     voltage = read & (summed.meters.quantity == "v")
     dead = voltage & (summed.values < NO_VOLTAGE)
-    zero = size <= _ZERO_WITHIN_SIGMAS * np.sqrt(summed.variance)
+    if not dead.any():
+        return dead
+    zero = np.abs(summed.values) <= _ZERO_WITHIN_SIGMAS * np.sqrt(summed.variance)
     all_dead = dead.any(axis=1) & (dead == voltage).all(axis=1)
     is_blackout = all_dead & (2 * (zero | dead).sum(axis=1) > read.sum(axis=1))
     return dead | (read & is_blackout[:, None])

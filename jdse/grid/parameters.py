@@ -12,6 +12,7 @@ Whatever else joins buses, such as a switch with an impedance, is taken as exact
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -135,16 +136,22 @@ class Dependence:
 
     def by_port(self, port_buses: sparse.csr_array | None = None) -> sparse.csr_array:
         """Which parts each port's current has. Further ports add up those of `port_buses`."""
+        by_own_port, by_bus = self._marks
+        if port_buses is None or not port_buses.shape[0]:
+            return by_own_port
+        return sparse.csr_array(sparse.vstack([by_own_port, port_buses @ by_bus]))
+
+    @cached_property
+    def _marks(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         grid, count = self.grid, len(self.end)
         bus = grid.buses.index.get_indexer(grid.ends["bus"])[self.end]
 
         def marks(row: np.ndarray, rows: int) -> sparse.csr_array:
             return sparse.csr_array((np.ones(count), (row, np.arange(count))), (rows, count))
 
-        blocks = [marks(grid.ends["node"].to_numpy()[self.end], grid.nodes)]
-        blocks += [marks(self.end, len(grid.ends))]
-        blocks += [] if port_buses is None else [port_buses @ marks(bus, len(grid.buses))]
-        return sparse.csr_array(sparse.vstack(blocks))
+        by_node = marks(grid.ends["node"].to_numpy()[self.end], grid.nodes)
+        by_port = sparse.vstack([by_node, marks(self.end, len(grid.ends))], "csr")
+        return by_port, marks(bus, len(grid.buses))
 
     def change(self, parameters: Float[np.ndarray, "p 2"]) -> sparse.csr_array:
         """What each part adds to the admittance from its node, at some parameters."""

@@ -42,6 +42,10 @@ def position_table(
     )
 
 
+# A table takes longer to make than a frame of a small grid to estimate.
+_NO_POSITIONS = position_table()
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """A frame per time and a column per meter, in per unit and radians.
@@ -83,7 +87,7 @@ class Recording:
         """Some of the frames, with every meter but no positions."""
         parts = {key: getattr(self, key)[frames] for key in ("times", "seconds", "values", "std")}
         withheld = None if self.withheld is None else self.withheld[frames]
-        return replace(self, positions=position_table(), withheld=withheld, **parts)
+        return replace(self, positions=_NO_POSITIONS, withheld=withheld, **parts)
 
 
 def meters_in(meters: pd.DataFrame) -> list[Meter]:

@@ -7,6 +7,7 @@ depends on verdicts, and is changed frame by frame.
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from itertools import pairwise
 from typing import Annotated, NamedTuple, Self, get_args
 
 import numpy as np
@@ -178,13 +179,19 @@ def steps_of(
     """
 
     def running(combine: np.ufunc, first: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return combine.accumulate(np.concatenate([first[None], rows]))
+        whole = np.concatenate([first[None], rows])
+        if len(rows) > len(first):
+            return combine.accumulate(whole)
+        # `accumulate` goes down one column after another, which is slow where they are short.
+        for before, after in pairwise(whole):
+            combine(before, after, out=after)
+        return whole
 
     def latest(is_new: np.ndarray) -> np.ndarray:
         return running(np.maximum, np.zeros_like(past.held), is_new * row[1:])
 
     def carried(first: np.ndarray, rows: np.ndarray, source: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(np.concatenate([first[None], rows]), source, axis=0)
+        return np.concatenate([first[None], rows]).take(source * len(first) + np.arange(len(first)))
 
     is_read, row = ~np.isnan(values), np.arange(len(values) + 1)[:, None]
     last_read, readings = latest(is_read), running(np.add, past.readings, is_read)

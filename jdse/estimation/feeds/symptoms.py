@@ -149,13 +149,17 @@ class MeteredGrid:
         return limits
 
 
+def is_mirrored(value: np.ndarray, last: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Whether a reading is the last one with its sign turned, to within a usual step's reach."""
+    return (np.abs(value + last) <= reach) & (np.fmin(abs(value), abs(last)) > reach)
+
+
 def leap_symptoms(step: FrameStep, idles: Mask, places: MeteredGrid) -> np.ndarray:
     """The `Symptom` of each reading that has leapt. A meter that `idles` has read 0 before."""
     _, value, std, size, reach, before, _ = step
-    metering, last = places.metering, before.value
-    leaps = places.is_flow & (size > reach)
-    falls = leaps & (value == 0)
-    flips = leaps & (np.abs(value + last) <= reach) & (np.fmin(abs(value), abs(last)) > reach)
+    metering, leaps = places.metering, places.is_flow & (size > reach)
+    falls, flips = leaps & (value == 0), leaps.copy()
+    flips[leaps] = is_mirrored(value[leaps], before.value[leaps], reach[leaps])
     found = np.zeros(len(value), int)
     if not np.any(falls | flips):
         return found
@@ -170,6 +174,8 @@ def leap_symptoms(step: FrameStep, idles: Mask, places: MeteredGrid) -> np.ndarr
         least, most = places.limits
         # The way back from an outlier is no flip.
         found[flips & before.kept_sign & ((value < least) | (value > most))] = Symptom.FLIP
+    if not found.any():
+        return found
     found[beside(leaps & ~falls & ~flips)] = Symptom.NONE
 
     # What the next device sees as well has really happened.

@@ -31,6 +31,7 @@ from jdse.estimation.feeds.symptoms import (
     MeteredGrid,
     follow_stalls,
     has_noise,
+    is_mirrored,
     leap_symptoms,
     repeat_costs,
     silence_costs,
@@ -147,9 +148,12 @@ class Watch:
         past, size, reach = steps_of(self.past, frames, block.values, block.std)
         left_out, held = np.zeros(size.shape, bool), np.full(len(frames), -1)
         # Most frames show nothing, and then only a doubt that is open needs a look.
+        leaps = np.nonzero(size > reach)
+        value = block.values[leaps]
+        is_odd = (value == 0) | is_mirrored(value, past.value[leaps], reach[leaps])
         shows = np.c_[
             ((size == 0) & (past.changes[:-1] > 0)).any(axis=1),
-            ((size > reach) & (block.values * past.value[:-1] <= 0)).any(axis=1),
+            np.bincount(leaps[0][is_odd], minlength=len(frames)) > 0,
             (past.silence[1:] >= LASTING_READINGS).any(axis=1),
         ].tolist()
         judges, is_open = (self._repeated, self._leapt, self._silent), self._open_doubts()

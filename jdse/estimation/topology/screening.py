@@ -36,7 +36,6 @@ from jdse.estimation.topology.detection import (
 )
 from jdse.filters.sparse.assumptions import OUTLIER_COST, TIE
 from jdse.filters.sparse.regression import TIGHTEST
-from jdse.grid.inputs import references
 from jdse.grid.jacobian import by_voltages, differentials
 from jdse.grid.network import DEAD
 from jdse.grid.parameters import X_STD
@@ -118,7 +117,7 @@ class _LinearisedFrame:
 
         def phasors(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             angle, magnitude = network.coordinates.polar(x)
-            voltage = magnitude * np.exp(1j * (angle + x[references(grid), 0]))
+            voltage = magnitude * np.exp(1j * (angle + x[network.references, 0]))
             v, i = voltage[node], admittance @ voltage
             s = v * i.conj()
             values = [s.real, s.imag, np.abs(v), np.angle(v), np.abs(i), np.angle(i)]
@@ -469,19 +468,30 @@ def _reductions(
     covariance += (1e-9 * np.trace(covariance, axis1=1, axis2=2)[:, None, None] + 1e-30) * np.eye(2)
     response = jacobian @ steps.transpose(2, 0, 1)
 
-    # From here on, axes are moves, amounts, and then those of a small matrix.
-    drawn, rho = (draws @ fit.voltage)[:, None] * (share - whole), share[:, None, None]
-    start = np.stack(np.broadcast_arrays(whole, drawn.real, drawn.imag), axis=-1)[..., None]
-    score, information = score[:, None, :, None], information[:, None]
-    factor = np.eye(2) / rho + response[:, None, :, 1:]
-    target = (jacobian @ fit.step)[:, None, :, None] - response[:, None] @ start
-    precision = np.linalg.inv(covariance)[:, None]
-    right_side = (score - information @ start)[..., 1:, :] + factor.mT @ precision @ target
-    flow = np.linalg.solve(information[..., 1:, 1:] + factor.mT @ precision @ factor, right_side)
-    start[..., 1:, :] += flow
-    miss = factor @ flow - target
-    reduction = start.mT @ (2 * score - information @ start) - miss.mT @ precision @ miss
-    return reduction[..., 0, 0], free
+    # From here on, a small matrix's own axes come first, and then the moves and the amounts.
+    score, step, information, response, precision = (
+        np.moveaxis(each, 0, -1)[..., None]
+        for each in (
+            *(score[..., None], (jacobian @ fit.step)[..., None]),
+            *(information, response, np.linalg.inv(covariance)),
+        )
+    )
+    drawn = (draws @ fit.voltage)[:, None] * (share - whole)
+    start = np.stack(np.broadcast_arrays(whole, drawn.real, drawn.imag))[:, None]
+    factor = np.eye(2)[..., None, None] / share + response[:, 1:]
+    target, weighted = step - _times(response, start), _times(factor.swapaxes(0, 1), precision)
+    right_side = (score - _times(information, start))[1:] + _times(weighted, target)
+    (a, b), (c, d) = information[1:, 1:] + _times(weighted, factor)
+    flow = _times(np.array([[d, -b], [-c, a]]), right_side) / (a * d - b * c)
+    start[1:] += flow
+    miss = _times(factor, flow) - target
+    explained = np.sum(start * (2 * score - _times(information, start)), axis=(0, 1))
+    return explained - np.sum(miss * _times(precision, miss), axis=(0, 1)), free
+
+
+def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Matrices on the first two axes. For many small ones, that is far quicker than `@`."""
+    return np.einsum("ij...,jk...->ik...", left, right)
 
 
 def _split_proposals(

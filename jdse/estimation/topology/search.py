@@ -43,6 +43,7 @@ from jdse.grid.network import Grid
 from jdse.grid.recording import Recording
 from jdse.gridmodel.models import is_sparse
 from jdse.io.stream_file import arrays_of, plain_time, restored, time_from
+from jdse.runtime.threads import Lookahead
 
 
 class Followed(NamedTuple):
@@ -95,18 +96,19 @@ class Search:
         if not self.is_enabled:
             yield from self._as_told(recording, elapsed, report)
             return
-        first, watch = 0, self._frames_before_anomaly
-        while first < len(elapsed):
-            if all(hypothesis.state is None for hypothesis in self.hypotheses):
-                rest = recording.cut(slice(first, None)), elapsed[first:]
-                run = self.runner.run(self.state, *rest, report, watch=watch)
-                if len(run.values):
-                    self.state, first = run.state, first + len(run.values)
-                    yield Followed(self.runner.fitted(run), added_variance(self.hypotheses))
-            if first < len(elapsed):
-                frame = slice(first, first := first + 1)
-                yield self._compared(recording.cut(frame), elapsed[frame])
-                report(1)
+        with Lookahead() as ahead:
+            first, watch = 0, self._frames_before_anomaly
+            while first < len(elapsed):
+                if all(hypothesis.state is None for hypothesis in self.hypotheses):
+                    rest = recording.cut(slice(first, None)), elapsed[first:]
+                    run = self.runner.run(self.state, *rest, report, watch=watch, ahead=ahead)
+                    if len(run.values):
+                        self.state, first = run.state, first + len(run.values)
+                        yield Followed(self.runner.fitted(run), added_variance(self.hypotheses))
+                if first < len(elapsed):
+                    frame = slice(first, first := first + 1)
+                    yield self._compared(recording.cut(frame), elapsed[frame])
+                    report(1)
 
     def _as_told(
         self, recording: Recording, elapsed: np.ndarray, report: Callable[[int], None]

@@ -72,8 +72,10 @@ class Channels(NamedTuple):
         self, residual: Float[np.ndarray, "frames channels"]
     ) -> Float[np.ndarray, "frames meters"]:
         """The residual that each reading has if its channel's is all its own, or NaN if unused."""
+        # In the flat table, a frame's channel -1 is the NaN that ends the frame before.
         padded = np.c_[residual, np.full(len(residual), np.nan)]
-        return np.take_along_axis(padded, self.of_reading, axis=1) * self.sign
+        firsts = padded.shape[1] * np.arange(len(padded))[:, None]
+        return padded.take(firsts + self.of_reading) * self.sign
 
     def read_at(
         self, magnitude: Float[np.ndarray, "frames nodes"], angle: Float[np.ndarray, "frames nodes"]
