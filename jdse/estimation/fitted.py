@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jdse.estimation.feeds.report import Failure, Feed
 from jdse.estimation.topology.changes import Event
-from jdse.filters.sparse.outcome import Sources
+from jdse.filters.sparse.model import Sources
 from jdse.grid.channels import Channels
 from jdse.grid.network import DEAD, Grid, Switchgear
 from jdse.grid.parameters import Dependence

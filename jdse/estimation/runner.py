@@ -25,8 +25,7 @@ from jdse.estimation.fitted import (
     residual_scale,
     signed_by_meter,
 )
-from jdse.filters.sparse.model import Frame
-from jdse.filters.sparse.outcome import Outcome, Sources
+from jdse.filters.sparse.model import Frame, Outcome, Sources
 from jdse.filters.sparse.problem import Refits
 from jdse.filters.types import State
 from jdse.grid.channels import Channels

@@ -16,9 +16,9 @@ from jaxtyping import Float
 from jdse.estimation.fitted import Fitted
 from jdse.estimation.runner import FilterRun, Runner, filled, frame_counter
 from jdse.filters import smoother
-from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Frame
 from jdse.filters.sparse.problem import Refits
+from jdse.filters.sparse.process import Belief
 from jdse.filters.types import State
 from jdse.grid.dense.state import split_state, state_size
 from jdse.grid.recording import Recording

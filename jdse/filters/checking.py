@@ -14,7 +14,7 @@ from jdse.filters.catalog import make_filter
 from jdse.filters.plugins.loading import find_entry, registered_for_now
 from jdse.filters.registry import Entry, built
 from jdse.filters.settings import as_params, has_effect, resolve, static_settings
-from jdse.filters.sparse.linear import linear_problem
+from jdse.filters.sparse.problem import linear_problem
 
 _STATES, _METERS, _STEPS, _RUNS = 4, 9, 20, 3
 # How far apart two results may lie, as a share of a standard deviation.

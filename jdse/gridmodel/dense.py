@@ -14,8 +14,7 @@ from jdse.filters.catalog import make_filter
 from jdse.filters.driver import Filter
 from jdse.filters.registry import DEFAULT, FILTERS
 from jdse.filters.settings import Settings, as_params, assumed, static_settings
-from jdse.filters.sparse.model import Frame
-from jdse.filters.sparse.outcome import Outcome
+from jdse.filters.sparse.model import Frame, Outcome
 from jdse.filters.sparse.problem import Refits
 from jdse.filters.types import Reading, State
 from jdse.grid.channels import Channels, channels

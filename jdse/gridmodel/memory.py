@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jdse.filters.sparse.assumptions import LEAST_VARIANCE
-from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.noise import Kind
+from jdse.filters.sparse.process import Belief
 from jdse.filters.sparse.tracker import Memory
 from jdse.grid.inputs import by_node
 from jdse.grid.network import DEAD

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jdse.errors import InputError
 from jdse.filters.registry import Entry, entry
 from jdse.filters.settings import Settings
-from jdse.filters.sparse.outcome import Outcome
+from jdse.filters.sparse.model import Outcome
 from jdse.filters.sparse.problem import Refits
 from jdse.filters.types import State
 from jdse.grid.channels import Channels

@@ -10,9 +10,8 @@ import numpy as np
 
 from jdse.filters.registry import built
 from jdse.filters.settings import Settings, as_params
-from jdse.filters.sparse.model import Model
+from jdse.filters.sparse.model import Model, Outcome
 from jdse.filters.sparse.noise import Kind
-from jdse.filters.sparse.outcome import Outcome
 from jdse.filters.sparse.problem import Parameters, Problem, Refits
 from jdse.filters.sparse.process import Process
 from jdse.filters.sparse.tracker import Memory

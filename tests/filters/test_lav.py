@@ -10,7 +10,7 @@ import jdse
 from jdse import reference
 from jdse.filters.settings import resolve
 from jdse.filters.sparse import lav
-from jdse.filters.sparse.linear import linear_problem
+from jdse.filters.sparse.problem import linear_problem
 from jdse.grid.dense.state import start_state
 from jdse.grid.meters import paper_meters
 from jdse.gridmodel.vector import vector_filter

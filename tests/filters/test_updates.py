@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdse.filters.sparse.model import Linear, Model
-from jdse.filters.sparse.regression import Factors, Normal, regress
-from jdse.filters.sparse.updates import Factorised, Update
+from jdse.filters.sparse.regression import Factorised, Factors, Normal, Update, regress
 from jdse.sparse import make_design
 
 

@@ -33,8 +33,7 @@ from jdse.filters.regression.linalg import cholesky, diagonal, inverse
 from jdse.filters.regression.linearise import Linear, differentiate
 from jdse.filters.regression.whiten import whiten
 from jdse.filters.sparse import snapshot
-from jdse.filters.sparse.model import Frame, Model, Unknowns
-from jdse.filters.sparse.outcome import UNKNOWN_STD, Outcome
+from jdse.filters.sparse.model import UNKNOWN_STD, Frame, Model, Outcome, Unknowns
 from jdse.filters.sparse.problem import Problem
 from jdse.filters.sparse.regression import TIGHTEST, Normal
 from jdse.filters.types import Info, Reading, State

@@ -1,19 +1,64 @@
-"""How the inputs move between frames: each on its own, and together by a few common factors."""
+"""The process model of the inputs, which on a grid are the specified injections and set points.
+
+    uₜ = uₜ₋₁ + F fₜ + wₜ
+
+Each takes its own step w, and they move together by a few common factors f. So their covariance is
+kept as a diagonal plus a low rank. It is forecasting-aided estimation: Do Coutto Filho and
+Stacchini de Souza, *IEEE Transactions on Power Systems* 24 (2009).
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jdse.filters.adaptive.process_noise import NoiseScale, ScoreTest
 from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import ACROSS, LEAST_SPREAD, REVERSION
-from jdse.filters.sparse.belief import Belief
 from jdse.filters.sparse.model import Model
-from jdse.filters.sparse.robust import Fit, Solved
+from jdse.filters.sparse.regression import Factors, Posterior
 from jdse.filters.types import Params
 from jdse.sparse.blocks import AnyArray
+
+
+class Belief(NamedTuple):
+    """The covariance is diag(own) + loadings loadingsᵀ."""
+
+    mean: Float[AnyArray, "nodes 2"]
+    own: Float[AnyArray, "nodes 2"]
+    loadings: Float[AnyArray, "nodes 2 k"]
+
+    def compressed(self, factors: int, scale: Float[Array, "nodes 2"]) -> "Belief":
+        """With the factors that are largest beside the variances `scale`. No variance changes."""
+        flat = lax.stop_gradient(self.loadings * lax.rsqrt(scale)[..., None])
+        flat = flat.reshape(-1, flat.shape[-1])
+        _, directions = jnp.linalg.eigh(flat.T @ flat)
+        turned = self.loadings @ directions
+        dropped, kept = turned[..., :-factors], turned[..., -factors:]
+        return Belief(self.mean, self.own + jnp.sum(dropped**2, axis=-1), kept)
+
+    def truncated(self, factors: int) -> "Belief":
+        """With the first factors only. No variance changes."""
+        dropped = jnp.sum(self.loadings[..., factors:] ** 2, axis=-1)
+        return Belief(self.mean, self.own + dropped, self.loadings[..., :factors])
+
+    def combined(self, other: "Belief") -> "Belief":
+        """The product of two independent beliefs. It has the factors of both."""
+        total = self.own + other.own
+        gain, gap = self.own / total, other.mean - self.mean
+        # The two must agree, which is evidence on their factors.
+        apart = jnp.concatenate([self.loadings, -other.loadings], axis=-1)
+        flat = (apart * lax.rsqrt(total)[..., None]).reshape(-1, apart.shape[-1])
+        identity = jnp.eye(flat.shape[1], dtype=flat.dtype)
+        root = solve_triangular(jnp.linalg.cholesky(identity + flat.T @ flat), identity, lower=True)
+        factors = (root @ ((gap * lax.rsqrt(total)).ravel() @ flat)) @ root
+        parts = [(1 - gain)[..., None] * self.loadings, gain[..., None] * other.loadings]
+        loadings = jnp.concatenate(parts, axis=-1)
+        mean = self.mean + gain * gap + loadings @ factors
+        return Belief(mean, gain * other.own, loadings @ root.T)
 
 
 class Process(NamedTuple):
@@ -54,11 +99,12 @@ class Process(NamedTuple):
         """The t² beyond which each input is taken to have jumped."""
         return jnp.where(self.is_fixed, jnp.inf, params.jump**2)
 
-    def belief(self, model: Model, noise: NoiseScale, solved: Solved) -> Belief:
+    def belief(
+        self, model: Model, noise: NoiseScale, value: Array, posterior: Posterior, factors: Factors
+    ) -> Belief:
         """What a fit knows of the inputs, with as many factors as there are common ones."""
-        parts, fixed = (solved.fit.value, solved.fit.posterior.own_variance), self.is_fixed
-        mean, own = (model.split(part)[1] for part in parts)
-        loadings = solved.system.factors.loadings.reshape(*mean.shape, -1)
+        mean, own = (model.split(part)[1] for part in (value, posterior.own_variance))
+        loadings, fixed = factors.loadings.reshape(*mean.shape, -1), self.is_fixed
         own = jnp.where(fixed, self.spread, own)
         belief = Belief(jnp.where(fixed, 0, mean), own, loadings * ~fixed[..., None])
         return belief.compressed(self.factors, own + noise.variance * self.step)
@@ -88,16 +134,17 @@ class Process(NamedTuple):
         own: NoiseScale,
         common: NoiseScale,
         elapsed: Array,
-        fit: Fit,
+        posterior: Posterior,
+        factor_widening: Float[Array, " k"],
     ) -> tuple[NoiseScale, NoiseScale]:
         """The scales after a fit to the forecast, by the score test of each direction."""
-        posterior, fresh = fit.posterior, slice(-self.factors, None)
+        fresh = slice(-self.factors, None)
         parts = posterior.weight, posterior.residual, posterior.variance
         weight, residual, variance = (model.split(part)[1] for part in parts)
         step = jnp.where(self.is_fixed, 0, self.step)
         own_score = -jnp.sqrt(step) * weight * residual
         own_information = step * weight * jnp.maximum(1 - weight * variance, 0)
-        used = common.variance * elapsed * fit.factor_widening[fresh]
+        used = common.variance * elapsed * factor_widening[fresh]
         score = jnp.r_[own_score.ravel(), posterior.factors[fresh] / jnp.sqrt(used)]
         common_information = jnp.maximum(1 - posterior.factor_variance[fresh], 0) / used
         information = jnp.r_[own_information.ravel(), common_information]

@@ -1,4 +1,12 @@
-"""One linear weighted least-squares problem, solved by its normal equations."""
+"""Linear weighted least squares by the normal equations, and what one factor of them can do.
+
+    r = H δx + L c + e,    e ~ N(0, W⁻¹),  c ~ N(0, I),    G = HᵀWH
+
+`Normal` factorises the gain matrix G, and gives the diagonal of H G⁻¹ Hᵀ that normalised residuals
+need: Abur and Gómez Expósito, *Power System State Estimation* (2004). `Factors` adds the few dense
+columns L. `Factorised` changes some weights, and `corrected` mends a Gauss–Newton step, both
+without a new factorisation.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.compiling import transposed_copy
+from jdse.filters.compiling import chosen, transposed_copy
+from jdse.filters.sparse.assumptions import CONTRACTION
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
+from jdse.filters.types import Scalar
 from jdse.sparse import Factor, factorise, selected_inverse, solve
 from jdse.sparse.blocks import take
 
@@ -18,6 +28,9 @@ from jdse.sparse.blocks import take
 TIGHTEST = 1e-8
 # A row's curvature adds at most this many times its own weight.
 _MOST_CURVATURE = 30.0
+# No linearisation need be better than this, in the unknowns.
+_RESOLUTION = 30 * TIGHTEST
+_MOST_CORRECTIONS = 2
 
 
 def weights(linear: Linearisation, variance: Array) -> Float[Array, " rows"]:
@@ -166,3 +179,145 @@ def regress(
         factors=whitened @ factors.root,
         factor_variance=jnp.sum(factors.root**2, axis=0),
     )
+
+
+class Update(NamedTuple):
+    """The `change` of the rows' weights since they were factorised, and the `force` that mimics it.
+
+    Attributes:
+        shrinkage: The factor by which the change multiplies each row's own residual and variance.
+    """
+
+    change: Float[Array, " rows"]
+    force: Float[Array, " rows"]
+    shrinkage: Float[Array, " rows"]
+
+    @classmethod
+    def none(cls, like: Array) -> "Update":
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.ones_like(like))
+
+
+class Factorised(NamedTuple):
+    """Normal equations with their common factors, and the variances as in `Posterior`.
+
+    A row whose weight changes by δ acts as a force, δ times its final residual. Sherman and
+    Morrison's formula gives that force if the row is the only one. For several it is a step of
+    Jacobi's iteration. The other rows' variances allow for weights that rose, but not for those
+    that fell, so that no normalised residual is overstated.
+    """
+
+    linear: Linearisation
+    weight: Float[Array, " rows"]
+    factor: Factor
+    factors: Factors
+    own_variance: Float[Array, " rows"]
+    variance: Float[Array, " rows"]
+
+    @classmethod
+    def of(cls, normal: Normal, factors: Factors) -> "Factorised":
+        variance = normal.fitted_variance()
+        return cls(*normal[1:], factors, variance, variance + factors.variance)
+
+    def normal(self, model: Model) -> Normal:
+        return Normal(model, self.linear, self.weight, self.factor)
+
+    def towards(self, weight: Array, last: Update, residual: Array) -> Update:
+        """For new weights, given the residuals under the last update's force."""
+        change = weight - self.weight
+        rest = redundancy(self.weight, self.variance, self.linear.sensitivity)
+        shrinkage = jnp.where(change == 0, 1, 1 / (rest + weight * self.variance))
+        return Update(change, last.force + (change * residual - last.force) * shrinkage, shrinkage)
+
+    def completed(self, model: Model, update: Update, posterior: Posterior) -> Posterior:
+        """With its weights and variances, given what `regress` made of the force."""
+        change, _, shrinkage = update
+        gained = self.variance_from(model, update, change > 0, posterior.residual) * (change == 0)
+        return posterior._replace(
+            weight=self.weight + change,
+            variance=jnp.maximum(self.variance * shrinkage - gained, 0),
+            own_variance=jnp.maximum(self.own_variance * shrinkage - gained, 0),
+        )
+
+    def variance_from(
+        self, model: Model, update: Update, rows: Array, residual: Array, more: Array | None = None
+    ) -> Float[Array, " rows"]:
+        """By how much the change of some rows, and `more` force, moves each row's variance.
+
+        One solve serves them all. Residuals have random signs, so the moves add in squares on
+        average.
+        """
+
+        def moved() -> Array:
+            force = rows * jnp.sign(residual) * jnp.sqrt(jnp.abs(update.change) * update.shrinkage)
+            force = force if more is None else force + more
+            return self.normal(model).pushed(force[:, None])[1][:, 0] ** 2
+
+        is_any = jnp.any(rows if more is None else rows | (more != 0))
+        return lax.cond(is_any, moved, lambda: jnp.zeros_like(residual))
+
+    def error(self, update: Update, residual: Array) -> Float[Array, ""]:
+        """The largest cost that mending one row's force would save."""
+        wrong = update.change * residual - update.force
+        return jnp.max(wrong**2 * self.variance * update.shrinkage)
+
+
+class _Trial(NamedTuple):
+    x: Unknowns
+    value: Float[Array, " rows"]
+    move: Unknowns
+    residual: Float[Array, " rows"]
+    mismatch: Float[Array, ""]
+    turned: Float[Array, ""]
+    trials: Int[Array, ""]
+    goes_on: Bool[Array, ""]
+
+
+def corrected(
+    normal: Normal,
+    target: Float[Array, " rows"],
+    x: Unknowns,
+    step: Unknowns,
+    residual: Float[Array, " rows"],
+    allowed: Float[Array, " rows"],
+    tolerance: Scalar,
+) -> tuple[Unknowns, Float[Array, " rows"], Float[Array, " rows"], Float[Array, ""]]:
+    """Take a step, and mend it until the rows have the `residual` that the linear model promised.
+
+    Gives x, the rows' values and the linear model's residual there, and that model's worst error,
+    in the σ of the variances `allowed`. Rows where those are infinite get their true residual.
+    These are second-order corrections: Nocedal and Wright, *Numerical Optimization* (2006), 15.6.
+    """
+    model, function = normal.model, normal.model.function
+    length = function.step_length(step)
+    allowed += _RESOLUTION**2 * normal.linear.sensitivity + 1e-60
+
+    def moved(last: _Trial) -> _Trial:
+        x = last.x + last.move
+        value = function.value(x)
+        error = jnp.where(jnp.isnan(target), 0, model.wrapped(target - value - last.residual))
+        squares = error**2 / allowed
+        squared = jnp.max(squares)
+        wanted = (squared > tolerance) & (last.trials < _MOST_CORRECTIONS) & (length == 1)
+
+        def kept() -> tuple[Array, Array, Array]:
+            return 0 * x, last.residual + error * jnp.isinf(allowed), jnp.bool_(False)
+
+        def mended() -> tuple[Array, Array, Array]:
+            move, change = (part[..., 0] for part in normal.fit(error[:, None]))
+            contracts = jnp.abs(move).max() < CONTRACTION * jnp.abs(last.move).max()
+            return chosen(contracts, (move, last.residual + error - change, contracts), kept())
+
+        move, residual, goes_on = lax.cond(wanted, mended, kept)
+        # An ambiguous row turns with its site, so its old Jacobian soon leads astray.
+        ambiguous = function.is_ambiguous
+        turned = lax.cond(
+            ambiguous.any(), lambda: jnp.max(ambiguous * squares), lambda: last.turned
+        )
+        turned = jnp.maximum(last.turned, turned)
+        mismatch = jnp.sqrt(jnp.maximum(squared, turned))
+        return _Trial(x, value, move, residual, mismatch, turned, last.trials + 1, goes_on)
+
+    counters = jnp.int32(0), jnp.bool_(True)
+    first = _Trial(x, residual, length * step, residual, length, 0 * length, *counters)
+    last = lax.while_loop(lambda trial: trial.goes_on, moved, first)
+    return last.x, last.value, last.residual, last.mismatch

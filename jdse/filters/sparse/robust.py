@@ -24,11 +24,19 @@ from jdse.filters.sparse.assumptions import (
     SLIGHT,
     TIE,
 )
-from jdse.filters.sparse.belief import Belief
-from jdse.filters.sparse.correction import corrected
 from jdse.filters.sparse.model import Linearisation, Model, Unknowns
-from jdse.filters.sparse.regression import TIGHTEST, Factors, Normal, Posterior, regress, weights
-from jdse.filters.sparse.updates import Factorised, Update
+from jdse.filters.sparse.process import Belief
+from jdse.filters.sparse.regression import (
+    TIGHTEST,
+    Factorised,
+    Factors,
+    Normal,
+    Posterior,
+    Update,
+    corrected,
+    regress,
+    weights,
+)
 from jdse.filters.types import Params
 
 

@@ -10,11 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.compiling import chosen, full_precision
-from jdse.filters.sparse.correction import corrected
-from jdse.filters.sparse.model import Frame, Linearisation, Model, Unknowns
-from jdse.filters.sparse.outcome import UNKNOWN_STD, Outcome
+from jdse.filters.sparse.model import UNKNOWN_STD, Frame, Linearisation, Model, Outcome, Unknowns
 from jdse.filters.sparse.problem import Problem
-from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior
+from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior, corrected
 from jdse.filters.types import Params, Reading, State
 from jdse.sparse import Factor
 from jdse.sparse.blocks import AnyArray

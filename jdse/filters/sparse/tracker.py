@@ -21,15 +21,13 @@ from jdse.filters.adaptive.process_noise import NoiseScale
 from jdse.filters.compiling import chosen, full_precision
 from jdse.filters.kernels import Mixture, cauchy
 from jdse.filters.sparse.assumptions import JUMP_COST, OUTLIER_COST, PSEUDO_STD, covering
-from jdse.filters.sparse.belief import Belief
-from jdse.filters.sparse.lasting import Lasting, Refitted, refit
-from jdse.filters.sparse.model import Frame, Model, Unknowns
+from jdse.filters.sparse.model import Frame, Model, Outcome, Sources, Unknowns
 from jdse.filters.sparse.noise import METER_KINDS, Kind, MeterMemory, Noise, Variances
-from jdse.filters.sparse.outcome import Outcome, Sources
 from jdse.filters.sparse.problem import Problem, Refits
-from jdse.filters.sparse.process import Process
+from jdse.filters.sparse.process import Belief, Process
 from jdse.filters.sparse.robust import Fit, Rows, Solved, robust_fit
 from jdse.filters.sparse.screening import Screening, screen
+from jdse.filters.sparse.systematic import Lasting, Refitted, refit
 from jdse.filters.types import Params, Reading, State
 from jdse.sparse.blocks import AnyArray, summed, take
 
@@ -139,8 +137,10 @@ class Tracker:
         fit = solved.fit
 
         scales = memory.noise, memory.common_noise
-        noise, common = process.learned(model, params, *scales, elapsed, fit)
-        belief = process.belief(model, noise, solved)
+        noise, common = process.learned(
+            model, params, *scales, elapsed, fit.posterior, fit.factor_widening
+        )
+        belief = process.belief(model, noise, fit.value, fit.posterior, solved.system.factors)
         # The lasting variance already holds the fresh one of the mean frame.
         share = 1 - 1 / jnp.maximum(errors.frames, 1)
         fresh = share * model.outputs(fit.posterior.variance)
