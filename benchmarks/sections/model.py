@@ -57,8 +57,8 @@ def _approximations(net: Net, frames: int, seeds: range) -> Iterator[tuple[str, 
     model, days = drawn.model, [drawn.day(frames, seed) for seed in seeds]
     filters = {
         "u, θ and b together": model.exact,
-        "split into a fresh and a lasting fit": model.staged,
-        "the lasting fit only now and then": partial(model.staged, growth=REFIT_GROWTH),
+        "split into an update and a systematic fit": model.staged,
+        "the systematic fit only now and then": partial(model.staged, growth=REFIT_GROWTH),
         "a diagonal and four factors carried on": partial(
             model.staged, growth=REFIT_GROWTH, factors=4
         ),

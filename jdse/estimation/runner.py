@@ -126,9 +126,7 @@ class Runner:
                 self._step, built.filter, models.params, before, block, np.int32(count)
             )
 
-        # Counted from the end, blocks stay the same for a run that resumes.
-        edges = [0, *reversed(range(len(elapsed), 0, -size))]
-        blocks = [(first, stop - first) for first, stop in pairwise(edges)]
+        blocks = _blocks(len(elapsed), size)
         if self.entry.is_static:
             taken = on_every_core([partial(take, *block, carry) for block in blocks])
         else:
@@ -201,6 +199,12 @@ class Runner:
         if recording.withheld is not None:
             _judge_withheld(fitted, recording, read, outcome.expected)
         return fitted
+
+
+def _blocks(frames: int, size: int) -> list[tuple[int, int]]:
+    """Each one's first frame and length. Cut from the end, they are the same for a resumed run."""
+    edges = [0, *reversed(range(frames, 0, -size))]
+    return [(first, stop - first) for first, stop in pairwise(edges)]
 
 
 def _judge_withheld(

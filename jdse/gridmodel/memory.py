@@ -1,7 +1,7 @@
 """The tracker's memory on the host: at the start, across a change, and in a saved stream."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -22,6 +22,8 @@ from jdse.gridmodel.models import Network
 from jdse.io.stream_file import arrays_of, restored
 
 _OF_PAIRS = "parameters", "parameter_variance", "prior_variance", "gross"
+# A saved stream has other words for these parts of the memory.
+_SAVED_AS = {"systematic": "lasting", "errors.outliers": "errors.spikes"}
 
 
 def first_memory(network: Network) -> Memory:
@@ -36,28 +38,29 @@ def resized(
     memory: Memory, nodes: int, meters: int | None = None, pairs: int | None = None
 ) -> Memory:
     """Padded or cut. Variances are padded with ones."""
-    sizes = len(memory.x), len(memory.meters.last), len(memory.lasting.parameters)
+    sizes = len(memory.x), len(memory.meters.last), len(memory.systematic.parameters)
     meters, pairs = sizes[1] if meters is None else meters, sizes[2] if pairs is None else pairs
     if sizes == (nodes, meters, pairs):
         return memory
     memory = jax.device_get(memory)
-    (belief, noise), lasting = padded((memory.belief, memory.noise), nodes), memory.lasting
+    (belief, noise), systematic = padded((memory.belief, memory.noise), nodes), memory.systematic
     lengths = dict.fromkeys(("x", "variance"), nodes) | dict.fromkeys(_OF_PAIRS, pairs)
     return memory._replace(
         x=padded(memory.x, nodes),
         belief=belief._replace(own=padded(memory.belief.own, nodes, 1)),
         noise=noise._replace(variance=padded(memory.noise.variance, nodes, 1)),
         meters=padded(memory.meters, meters),
-        lasting=lasting._replace(**{k: padded(getattr(lasting, k), n) for k, n in lengths.items()}),
+        systematic=systematic._replace(
+            **{k: padded(getattr(systematic, k), n) for k, n in lengths.items()}
+        ),
     )
 
 
 def arrays_of_memory(memory: Memory, network: Network) -> dict[str, np.ndarray]:
     """As a saved stream holds it."""
     branches = _fingerprints(network)
-    return arrays_of(resized(memory, network.grid.nodes, pairs=2 * len(branches))) | {
-        "branches": branches
-    }
+    arrays = arrays_of(resized(memory, network.grid.nodes, pairs=2 * len(branches)))
+    return _renamed(arrays, _SAVED_AS.items()) | {"branches": branches}
 
 
 def restored_memory(arrays: Mapping[str, np.ndarray], network: Network) -> Memory:
@@ -66,14 +69,25 @@ def restored_memory(arrays: Mapping[str, np.ndarray], network: Network) -> Memor
     if "lasting_std" in arrays:
         arrays = _from_format_2(arrays, resized(first, len(first.x), meters), network)
     then, now = arrays["branches"].tolist(), _fingerprints(network).tolist()
+    arrays = _renamed(arrays, [(saved, own) for own, saved in _SAVED_AS.items()])
     memory = restored(resized(first, len(first.x), meters, 2 * len(then)), arrays)
     places: dict[int, list[int]] = {}
     for place, fingerprint in enumerate(then):
         places.setdefault(fingerprint, []).append(place)
     source = np.array([(places.get(each) or [len(then)]).pop(0) for each in now], int)
-    rows, lasting = (2 * source[:, None] + np.arange(2)).ravel(), memory.lasting
-    moved = {key: padded(getattr(lasting, key), 2 * len(then) + 2)[rows] for key in _OF_PAIRS}
-    return memory._replace(lasting=lasting._replace(**moved, due=lasting.due * (then == now)))
+    rows, systematic = (2 * source[:, None] + np.arange(2)).ravel(), memory.systematic
+    moved = {key: padded(getattr(systematic, key), 2 * len(then) + 2)[rows] for key in _OF_PAIRS}
+    return memory._replace(
+        systematic=systematic._replace(**moved, due=systematic.due * (then == now))
+    )
+
+
+def _renamed(
+    arrays: Mapping[str, np.ndarray], words: Iterable[tuple[str, str]]
+) -> dict[str, np.ndarray]:
+    for old, new in words:
+        arrays = {key.replace(old, new): array for key, array in arrays.items()}
+    return dict(arrays)
 
 
 def _fingerprints(network: Network) -> np.ndarray:
@@ -94,10 +108,10 @@ def _from_format_2(
         np.r_[old[f"shares.{key}"], 0] for key in ("whole", "whole_count", "fresh", "fresh_count")
     )
     white = np.clip((changes.sum() + 1) / (repeats.sum() + 2), LEAST_VARIANCE, None)
-    lasting = max((whole.sum() + 1) / (count.sum() + 1) - white, 1 - white, LEAST_VARIANCE)
+    systematic = max((whole.sum() + 1) / (count.sum() + 1) - white, 1 - white, LEAST_VARIANCE)
     frames = old["meters.readings"].max(initial=0)
     rejections = old["meters.rejections"]
-    new["lasting.scales"][: Kind.PSEUDO] = lasting
+    new["lasting.scales"][: Kind.PSEUDO] = systematic
     return new | {
         "errors.squares": white * count,
         "errors.freedom": count,
@@ -109,7 +123,7 @@ def _from_format_2(
         # It kept a fading share of rejections, which one made 0.3, and two running 0.51.
         "meters.outliers": 1.0 * (rejections > 0.29) + (rejections > 0.5),
         "lasting.x": old["x"],
-        "lasting.variance": lasting * old["lasting_std"] ** 2,
+        "lasting.variance": systematic * old["lasting_std"] ** 2,
     }
 
 
@@ -134,16 +148,16 @@ def carried(memory: Memory, old: Network, new: Network) -> Memory:
     # How a split node's power divides is unknown, and so is any that joins from elsewhere.
     unsure = (share - share.multiply(share)) @ (old.inputs.spread * old.inputs.scales)
     unsure += np.maximum(new.inputs.spread - moved(old.inputs.spread), 0) * _joins(old, new)
-    x, lasting = _start(memory.x, old, new), memory.lasting
-    # A tap or a shunt hardly changes what the lasting errors do. After any other change, the mean
-    # state starts anew, and the last variances stand in until the next lasting fit.
+    x, systematic = _start(memory.x, old, new), memory.systematic
+    # A tap or a shunt hardly changes what the systematic errors do. After any other change, the
+    # mean state starts anew, and the last variances stand in until the next systematic fit.
     is_alike = np.array_equal(*(each.grid.admittance.indices for each in (old, new)))
     is_alike &= np.array_equal(old.inputs.is_fixed, new.inputs.is_fixed)
-    lasting = lasting._replace(
+    systematic = systematic._replace(
         x=x,
-        frames=0 * lasting.frames,
-        variance=lasting.variance[source],
-        due=lasting.due * is_alike,
+        frames=0 * systematic.frames,
+        variance=systematic.variance[source],
+        due=systematic.due * is_alike,
     )
     return memory._replace(
         x=x,
@@ -153,7 +167,7 @@ def carried(memory: Memory, old: Network, new: Network) -> Memory:
             kept(moved(belief.loadings), 0),
         ),
         noise=jax.tree.map(lambda a, b: kept(a[source], b), memory.noise, fresh.noise),
-        lasting=lasting,
+        systematic=systematic,
     )
 
 

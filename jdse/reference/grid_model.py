@@ -13,11 +13,11 @@ from scipy.linalg import block_diag
 
 from jdse.errors import ComputationError, InputError
 from jdse.filters.sparse.assumptions import (
-    FRESH_SHARE,
     JUMP_CHANCE,
     OUTLIER_CHANCE,
     OUTLIER_COST,
     OUTLIER_RANGE,
+    RANDOM_SHARE,
 )
 from jdse.grid.channels import Channels
 from jdse.grid.inputs import node_inputs
@@ -74,10 +74,10 @@ class GridModel:
         s = rng.multivariate_normal(0 * self.mean, self.P, method="eigh")
         s[: self.n] *= spread
         s, x, readings, states = s + self.mean, self.start, [], []
-        b = np.sqrt((1 - FRESH_SHARE) * self.R) * rng.standard_normal(len(self.R))
+        b = np.sqrt((1 - RANDOM_SHARE) * self.R) * rng.standard_normal(len(self.R))
         for _ in range(frames):
             x, h = self._power_flow(x, s)
-            v = np.sqrt(FRESH_SHARE) * rng.standard_normal(len(b))
+            v = np.sqrt(RANDOM_SHARE) * rng.standard_normal(len(b))
             outliers = rng.uniform(-OUTLIER_RANGE / 2, OUTLIER_RANGE / 2, len(b))
             v = np.where(rng.random(len(b)) < OUTLIER_CHANCE, outliers, v)
             readings.append(h + b + np.sqrt(self.R) * v)
@@ -90,7 +90,7 @@ class GridModel:
     def exact(self, readings: np.ndarray) -> Track:
         m, k = len(self.R), len(self.mean)
         mean, P = np.r_[self.mean, np.zeros(m)], block_diag(self.P, np.diag(self.R))
-        P[k:, k:] *= 1 - FRESH_SHARE
+        P[k:, k:] *= 1 - RANDOM_SHARE
         x, track = self.start, []
         for z in readings:
             x, mean, P, linear, _ = self._update(x, mean, P, z)
@@ -99,7 +99,7 @@ class GridModel:
         return _as_track(track)
 
     def staged(self, readings: np.ndarray, growth: int = 1, factors: int | None = None) -> Track:
-        """A fresh fit in each frame, and a lasting fit whenever the frames have grown by `growth`.
+        """An update in each frame, and a systematic fit whenever the frames have grown by `growth`.
 
         With `factors`, the covariance that is carried on is a diagonal and so many directions.
         """
@@ -115,14 +115,14 @@ class GridModel:
             residual = np.where(is_sound, z - linear.h, 0)
             r, H = r + rate * (residual - r), H + rate[:, None] * (linear.H - H)
             if frame >= due:
-                noise = self.R * (1 - FRESH_SHARE + FRESH_SHARE / (count + 1e-9))
+                noise = self.R * (1 - RANDOM_SHARE + RANDOM_SHARE / (count + 1e-9))
                 weight = np.linalg.inv(H @ self.P @ H.T + np.diag(noise))
                 c, theta = np.split(self.P @ H.T @ weight @ r, [n])
-                mean = np.r_[mean[:n] + c, theta, (1 - FRESH_SHARE) * self.R * (weight @ r)]
-                lasting = self.P - self.P @ H.T @ weight @ H @ self.P
+                mean = np.r_[mean[:n] + c, theta, (1 - RANDOM_SHARE) * self.R * (weight @ r)]
+                systematic = self.P - self.P @ H.T @ weight @ H @ self.P
                 r, due = r - H[:, :n] @ c, growth * frame
                 x, new, after, linear, _ = self._update(x, mean, P, z)
-            both = lasting + (1 - 1 / frame) * after[:k, :k]
+            both = systematic + (1 - 1 / frame) * after[:k, :k]
             track.append((x, np.diag(linear.X @ both @ linear.X.T)))
             mean, P = new, after
             if factors is not None:
@@ -144,7 +144,7 @@ class GridModel:
                 is_sound = self._sound(z, linear)
             H = np.c_[linear.H, np.eye(len(z))][is_sound]
             innovation = (z - linear.h - linear.H @ (mean[:k] - linear.s) - mean[k:])[is_sound]
-            noise = np.diag(FRESH_SHARE * self.R[is_sound])
+            noise = np.diag(RANDOM_SHARE * self.R[is_sound])
             if step == 1:
                 P = self._with_jumps(P, H, noise, innovation)
             K = np.linalg.solve(H @ P @ H.T + noise, H @ P).T

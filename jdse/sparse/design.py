@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jdse.sparse import native
-from jdse.sparse.blocks import summed, take, times
+from jdse.sparse.blocks import AnyArray, summed, take, times
 from jdse.sparse.plan import Plan, make_plan, pairs_within
 
 Terms = Float[Array, "terms 2 2"]
+Places = Int[AnyArray, " blocks"]
 
 
 class Design(NamedTuple):
@@ -36,13 +37,13 @@ class Design(NamedTuple):
         """Jᵀ y."""
         return self.transposed_product(terms, y, self.column, self.row, len(self.plan.diagonal))
 
-    def product(self, blocks: Array, x: Array, to: Array, of: Array, count: int) -> Array:
+    def product(self, blocks: Array, x: Array, to: Places, of: Places, count: int) -> Array:
         """y[to] += blocks @ x[of], for any blocks of 2×2 or 1×2."""
         shape = count, blocks.shape[1], x.shape[2]
         return self._summed("product", _product, shape, blocks, x, to, of)
 
     def transposed_product(
-        self, blocks: Array, x: Array, to: Array, of: Array, count: int
+        self, blocks: Array, x: Array, to: Places, of: Places, count: int
     ) -> Array:
         """y[to] += blocksᵀ @ x[of]."""
         shape = count, 2, x.shape[2]
@@ -60,7 +61,7 @@ class Design(NamedTuple):
         return half + half.mT
 
     def _summed(
-        self, kernel: str, in_jax: Callable[..., Array], shape: tuple[int, ...], *arrays: Array
+        self, kernel: str, in_jax: Callable[..., Array], shape: tuple[int, ...], *arrays: AnyArray
     ) -> Array:
         # A small grid would not win back the time that the C compiler takes.
         if not len(self.plan.levels):

@@ -14,6 +14,7 @@ from jdse.runtime import cache, keys, programs
 from jdse.runtime.cache import DiskCache, disk_cache, use_compile_cache
 from jdse.runtime.effort import compiling_for, expect_one_job
 from jdse.runtime.programs import StoredJit, loading_ahead
+from jdse.sparse import native
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes of files")
 QUANTILES = np.array([-0.5, 0.5])
@@ -191,3 +192,23 @@ print(second - first, maps_after(4) - second)
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     kept, let_go = map(int, done.stdout.split())
     assert let_go < 0 < kept
+
+
+@pytest.mark.skipif(not native.compiler(), reason="there is no C compiler")
+def test_a_later_process_takes_the_c_kernels_from_the_stored_program(cache_folder):
+    script = """
+import subprocess, sys, jax, numpy as np
+from scipy import sparse
+from jdse.runtime.programs import StoredJit
+from jdse.sparse import factorise, make_plan
+if sys.argv[1] == "later":
+    subprocess.run = None
+jax.config.update("jax_enable_x64", True)
+plan, _ = make_plan(sparse.coo_array(np.outer(np.ones(300), np.arange(300) == 0)))
+matrix = np.zeros((len(plan.column), 2, 2))
+matrix[plan.diagonal] = 4 * np.eye(2)
+print(StoredJit(factorise)(plan, matrix).lower[plan.diagonal[1], 0, 0].round(9))
+"""
+    for run in ("first", "later"):
+        command, environment = [sys.executable, "-c", script, run], os.environ | {"JDSE_CACHE": "1"}
+        assert subprocess.check_output(command, env=environment, text=True) == "0.5\n"

@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 import jdse
+from jdse.estimation import runner
 from jdse.io.example import Change, make_day
+from jdse.runtime import threads
 from tests.estimation.tools import STATE, estimate, without
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdse.JdseWarning")
@@ -47,3 +49,14 @@ def test_a_saved_stream_goes_on_not_searching(net, day, tmp_path):
     frame = day.readings[day.readings["time"] == day.positions["time"].iloc[2]]
     assert jdse.Stream.load(tmp_path / "stream.npz", net).update(frame).events.empty
     assert "shunt" in jdse.Stream(net).update(frame).events["element_type"].tolist()
+
+
+def test_blocks_that_were_taken_during_a_false_alarm_change_nothing(net, monkeypatch):
+    readings = make_day(net, 24).readings
+    is_hit = (readings["element_type"] == "line") & (readings["element"] == 6)
+    readings.loc[is_hit & (readings["time"] == readings["time"].unique()[5]), "value"] = 0
+    whole, blocks, is_same, kept = estimate(net, readings)[0], runner._blocks, threads._is_same, []
+    monkeypatch.setattr(runner, "_blocks", lambda frames, _: blocks(frames, 2))
+    monkeypatch.setattr(threads, "_is_same", lambda *two: kept.append(is_same(*two)) or kept[-1])
+    pd.testing.assert_frame_equal(estimate(net, readings)[0].states, whole.states, check_exact=True)
+    assert any(kept)

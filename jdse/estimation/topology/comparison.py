@@ -207,7 +207,7 @@ class HypothesisTest:
 
     def finish(self) -> tuple[np.ndarray | None, EventLog, tuple[Hypothesis, ...]]:
         """What to add to this frame's variances, and the log and hypotheses for the next."""
-        if np.asarray(self.current.before.memory.lasting.due) == 0:
+        if np.asarray(self.current.before.memory.systematic.due) == 0:
             self.current = self._fitter.at(self.log.found, self.current.before, Refits.IF_STALE)
         here, updated = self.current.voltages(), []
         for hypothesis, fit in sorted(self._running.items(), key=lambda pair: -pair[0].log_odds):

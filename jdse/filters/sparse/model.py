@@ -160,16 +160,16 @@ UNKNOWN_STD = 1.0
 class Sources(NamedTuple):
     """The variances from which the posterior follows, so that the host can ask it of any quantity.
 
-    The last axis has those of the lasting fit, and then those of the fresh fit.
+    The last axis has those of the systematic fit, and then those of the update.
 
     Attributes:
         readings: As factors on the stated variances.
-        fresh_share: How much of the fresh fit's variance adds to the lasting fit's.
+        random_share: How much of the update's variance adds to the systematic fit's.
     """
 
     readings: Float[AnyArray, "m 2"]
     inputs: Float[AnyArray, "nodes 2 2"]
-    fresh_share: Float[AnyArray, ""]
+    random_share: Float[AnyArray, ""]
 
 
 class Outcome(NamedTuple):
@@ -185,7 +185,7 @@ class Outcome(NamedTuple):
         freedom: The degrees of freedom of the residuals: the readings' redundancy, summed.
         scale: The factor by which the stated variances were found too small; at least 1.
         noise: The variance by which a change of the network is judged, and its white part.
-        is_doubted: Readings whose meters may have a gross lasting error.
+        is_doubted: Readings whose meters may have a gross systematic error.
         parameters: Each one's estimate, its variance, its prior variance, and the part of that
             which is for a gross error.
     """

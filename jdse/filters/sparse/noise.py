@@ -2,7 +2,7 @@
 
 A normalised residual of the static fit holds errors only, whatever the state does. Once the
 offsets are taken off, its square measures the error that is left, and its change from one frame to
-the next the part of that which is white. The lasting fit measures the rest.
+the next the part of that which is white. The systematic fit measures the rest.
 """
 
 from enum import IntEnum
@@ -15,13 +15,13 @@ from jaxtyping import Array, Bool, Float
 from jdse.filters.sparse.assumptions import (
     CHANGE_RATE,
     DRIFT,
-    FRESH_SHARE,
-    LASTING_FRAMES,
     LEAST_VARIANCE,
     NOISE_KEPT,
     NOISE_READINGS,
     OUTLIER_CHANCE,
     OUTLIER_COST,
+    RANDOM_SHARE,
+    SYSTEMATIC_FRAMES,
 )
 from jdse.filters.sparse.model import Frame
 from jdse.sparse.blocks import AnyArray
@@ -47,23 +47,23 @@ class Variances(NamedTuple):
     """For each kind of meter, as factors on the stated variance.
 
     Attributes:
-        fresh: Of the error that the offsets leave, which sets the weights in a frame.
+        random: Of the error that the offsets leave, which sets the weights in a frame.
         white: The part of that which is independent from frame to frame.
-        lasting: All that does not average out. With `white`, it is no less than what was stated.
+        systematic: All that does not average out. With `white`, it is no less than what was stated.
     """
 
-    fresh: Float[AnyArray, " kinds"]
+    random: Float[AnyArray, " kinds"]
     white: Float[AnyArray, " kinds"]
-    lasting: Float[AnyArray, " kinds"]
+    systematic: Float[AnyArray, " kinds"]
 
     @property
     def whole(self) -> Float[Array, " kinds"]:
-        return jnp.maximum(self.fresh, self.white + self.lasting)
+        return jnp.maximum(self.random, self.white + self.systematic)
 
     @property
     def after_change(self) -> Float[Array, " kinds"]:
         """When the network changes, so do the flows, and the part of an error that follows them."""
-        return self.fresh.clip(min=self.white + DRIFT * self.lasting)
+        return self.random.clip(min=self.white + DRIFT * self.systematic)
 
 
 class Noise(NamedTuple):
@@ -77,7 +77,7 @@ class Noise(NamedTuple):
     freedom: Float[AnyArray, " kinds"]
     changes: Float[AnyArray, " kinds"]
     change_freedom: Float[AnyArray, " kinds"]
-    spikes: Float[AnyArray, ""]
+    outliers: Float[AnyArray, ""]
     readings: Float[AnyArray, ""]
     frames: Float[AnyArray, ""]
 
@@ -85,8 +85,8 @@ class Noise(NamedTuple):
     def blank(cls) -> "Noise":
         return cls._make([*np.zeros((4, METER_KINDS)), *np.zeros((3,))])
 
-    def variances(self, lasting: Float[Array, " kinds"]) -> Variances:
-        """Given what the lasting fit found. Each kind is expected to be like all of them."""
+    def variances(self, systematic: Float[Array, " kinds"]) -> Variances:
+        """Given what the systematic fit found. Each kind is expected to be like all of them."""
 
         def learned(squares: Array, freedom: Array, expected: Array) -> Array:
             pooled = likeliest_variance(squares @ ~_IS_PSEUDO, freedom @ ~_IS_PSEUDO, expected)
@@ -95,15 +95,15 @@ class Noise(NamedTuple):
 
         # An offset that is the mean of n frames leaves the white variance times 1 + 1/n.
         unlearned = 1 + 1 / jnp.maximum(self.frames, 1)
-        fresh = learned(self.squares, self.freedom, FRESH_SHARE * unlearned)
-        white = learned(self.changes, self.change_freedom, fresh[Kind.METER] / unlearned)
-        white = jnp.where(_IS_PSEUDO, 0, jnp.minimum(white, fresh))
-        fresh = jnp.where(_IS_PSEUDO, FRESH_SHARE, fresh)
-        return Variances(fresh, white, jnp.maximum(lasting[:METER_KINDS], 1 - white))
+        random = learned(self.squares, self.freedom, RANDOM_SHARE * unlearned)
+        white = learned(self.changes, self.change_freedom, random[Kind.METER] / unlearned)
+        white = jnp.where(_IS_PSEUDO, 0, jnp.minimum(white, random))
+        random = jnp.where(_IS_PSEUDO, RANDOM_SHARE, random)
+        return Variances(random, white, jnp.maximum(systematic[:METER_KINDS], 1 - white))
 
     @property
-    def spike_chance(self) -> Float[Array, ""]:
-        return (self.spikes + 1) / (self.readings + 1 / OUTLIER_CHANCE)
+    def outlier_chance(self) -> Float[Array, ""]:
+        return (self.outliers + 1) / (self.readings + 1 / OUTLIER_CHANCE)
 
     def after(
         self,
@@ -111,7 +111,7 @@ class Noise(NamedTuple):
         redundancy: Float[Array, " m"],
         normalised: Float[Array, " m"],
         change: Float[Array, " m"],
-        is_spike: Bool[Array, " m"],
+        is_new_outlier: Bool[Array, " m"],
     ) -> "Noise":
         """`redundancy` is 0 for a reading that is missing or rejected, and `change` may be NaN."""
         repeated = jnp.where(jnp.isnan(change), 0, redundancy)
@@ -121,7 +121,7 @@ class Noise(NamedTuple):
         sums = kept * jnp.stack(self[:4]) + terms @ member.astype(terms.dtype)
         read = jnp.sum(redundancy > 0)
         kept = jnp.minimum(1, NOISE_READINGS / (self.readings + 1))
-        counts = kept * self.spikes + is_spike.sum(), kept * self.readings + read
+        counts = kept * self.outliers + is_new_outlier.sum(), kept * self.readings + read
         return Noise._make([*sums, *counts, self.frames + (read > 0)])
 
 
@@ -130,9 +130,9 @@ class MeterMemory(NamedTuple):
 
     Attributes:
         mean_residual: Of the `readings` that agree with each other, and `std` their stated σ.
-        offset: The estimate of its lasting error, in σ, since a larger σ means a larger error.
-        gross: The variance of a gross lasting error, if the lasting fit suspects one.
-        is_fitted: 1 once a lasting fit has seen it.
+        offset: The estimate of its systematic error, in σ, since a larger σ means a larger error.
+        gross: The variance of a gross systematic error, if the systematic fit suspects one.
+        is_fitted: 1 once a systematic fit has seen it.
         last: Its residual, less the offset, when it was last sound.
         usual_change: Its mean squared innovation against the last estimate; 0 if not known.
         outliers: How many times running it has been rejected.
@@ -158,11 +158,13 @@ class MeterMemory(NamedTuple):
     def with_residual(self, residual: Array, variance: Array, std: Array) -> "MeterMemory":
         """A residual that contradicts the mean takes a vote from it, and in the end replaces it.
 
-        So the mean is that of the majority, and no spike enters it. See Boyer and Moore (1991).
+        So the mean is that of the majority, and no outlier enters it. See Boyer and Moore (1991).
         """
         apart = residual - self.mean_residual
         agrees = (apart**2 <= OUTLIER_COST * (variance + self.std**2)) | (self.readings == 0)
-        count = jnp.where(agrees, jnp.minimum(self.readings + 1, LASTING_FRAMES), self.readings - 1)
+        count = jnp.where(
+            agrees, jnp.minimum(self.readings + 1, SYSTEMATIC_FRAMES), self.readings - 1
+        )
         rate = jnp.where(count == 0, 1, agrees / jnp.maximum(count, 1))
         return self._replace(
             mean_residual=jnp.where(rate == 1, residual, self.mean_residual + rate * apart),

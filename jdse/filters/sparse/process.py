@@ -116,8 +116,8 @@ class Process(NamedTuple):
         # Without this, what the readings cannot see would wander off with each of their errors.
         unknown = self.scales * jnp.minimum(belief.own / spread, 1) ** 2
         mean = belief.mean + REVERSION * unknown * (self._expected(belief.mean) - belief.mean)
-        fresh = self.groups * belief.mean[..., None] * jnp.sqrt(common)
-        return Belief(mean, bounded, jnp.concatenate([belief.loadings, fresh], axis=-1))
+        newest = self.groups * belief.mean[..., None] * jnp.sqrt(common)
+        return Belief(mean, bounded, jnp.concatenate([belief.loadings, newest], axis=-1))
 
     def _expected(self, mean: Array) -> Array:
         """The usual inputs, moved by the common factors as near to `mean` as they go."""
@@ -138,15 +138,15 @@ class Process(NamedTuple):
         factor_widening: Float[Array, " k"],
     ) -> tuple[NoiseScale, NoiseScale]:
         """The scales after a fit to the forecast, by the score test of each direction."""
-        fresh = slice(-self.factors, None)
+        newest = slice(-self.factors, None)
         parts = posterior.weight, posterior.residual, posterior.variance
         weight, residual, variance = (model.split(part)[1] for part in parts)
         step = jnp.where(self.is_fixed, 0, self.step)
         own_score = -jnp.sqrt(step) * weight * residual
         own_information = step * weight * jnp.maximum(1 - weight * variance, 0)
-        used = common.variance * elapsed * factor_widening[fresh]
-        score = jnp.r_[own_score.ravel(), posterior.factors[fresh] / jnp.sqrt(used)]
-        common_information = jnp.maximum(1 - posterior.factor_variance[fresh], 0) / used
+        used = common.variance * elapsed * factor_widening[newest]
+        score = jnp.r_[own_score.ravel(), posterior.factors[newest] / jnp.sqrt(used)]
+        common_information = jnp.maximum(1 - posterior.factor_variance[newest], 0) / used
         information = jnp.r_[own_information.ravel(), common_information]
 
         noise = jax.tree.map(lambda a, b: jnp.r_[a.ravel(), b], own, common)
@@ -166,4 +166,4 @@ class Process(NamedTuple):
         )
         noise = chosen(is_power, powers, others)
         own = jax.tree.map(lambda part: part[: -self.factors].reshape(-1, 2), noise)
-        return own, jax.tree.map(lambda part: part[fresh], noise)
+        return own, jax.tree.map(lambda part: part[newest], noise)

@@ -322,7 +322,7 @@ def _stands(normalised: Array, threshold: Array, fit: Fit) -> Array:
     return jnp.maximum(jnp.abs(normalised) - doubt, 0) ** 2 > threshold
 
 
-def _rank(rows: Rows, squared: Array, miss: Array, others: Array) -> Array:
+def _rank(rows: Rows, squared: Array, miss: Array, left_out_variance: Array) -> Array:
     """What leaving a reading out explains, over what that costs.
 
     It costs more if the reading has not moved, since its error must then just hide a real change.
@@ -331,5 +331,5 @@ def _rank(rows: Rows, squared: Array, miss: Array, others: Array) -> Array:
     if rows.history is not None:
         innovation, usual_change = rows.history
         further = (innovation - miss) ** 2 - innovation**2
-        hidden = jnp.clip(further / (usual_change + others + 1e-60), 0, JUMP_COST)
+        hidden = jnp.clip(further / (usual_change + left_out_variance + 1e-60), 0, JUMP_COST)
     return squared * OUTLIER_COST / (rows.threshold + hidden)

@@ -33,7 +33,7 @@ class Screening(NamedTuple):
 
     Attributes:
         innovation: The reading less what the last estimate gave for it.
-        others: The variance with which the other readings predict it.
+        left_out_variance: The variance with which the other readings predict it.
         threshold: The t² beyond which it is an outlier.
         chance: That it is true, if it leapt and the others neither contradict nor confirm it.
             Otherwise 1.
@@ -42,7 +42,7 @@ class Screening(NamedTuple):
 
     fit: Fit
     innovation: Float[Array, " m"]
-    others: Float[Array, " m"]
+    left_out_variance: Float[Array, " m"]
     threshold: Float[Array, " m"]
     chance: Float[Array, " m"]
     doubt: Float[Array, "nodes 2"]
@@ -85,22 +85,22 @@ def screen(
     held, faulty = (model.join(a & may_reject, False, False) for a in (is_wild, meters.is_faulty))
     start = Fit.first(rows, x, held | faulty)._replace(held=held & ~faulty)
     left = model.join(variances.after_change / variances.whole, 1.0, 1.0)
-    expected = may_reject.sum() * noise.spike_chance
-    is_spiky = may_reject & (innovation**2 > bar * usual_change) & (meters.outliers == 0)
-    spiky = model.join(is_spiky & _could_be_spikes(is_spiky.sum(), expected), False, False)
+    expected = may_reject.sum() * noise.outlier_chance
+    is_sudden = may_reject & (innovation**2 > bar * usual_change) & (meters.outliers == 0)
+    sudden = model.join(is_sudden & _could_be_outliers(is_sudden.sum(), expected), False, False)
     loose = params._replace(tol=STATIC_SLACK * params.tol)
     fit, doubt = _best_of_two_starts(
-        model, rows, left, loose, start, linear, spiky, noise.frames == 0
+        model, rows, left, loose, start, linear, sudden, noise.frames == 0
     )
 
-    miss, others = map(readings, fit.posterior.left_out(fit.sensitivity))
+    miss, left_out_variance = map(readings, fit.posterior.left_out(fit.sensitivity))
     leapt = ~readings(fit.rejected) & (innovation**2 > params.jump**2 * usual_change)
-    # Against a spike stand the others' evidence that the quantity moved, and the prior odds.
-    log_ratio = ((miss - innovation) ** 2 - miss**2) / (2 * (variance + others) + 1e-60)
-    chance = jax.nn.sigmoid(log_ratio + jnp.log(JUMP_CHANCE / noise.spike_chance))
+    # Against an outlier stand the others' evidence that the quantity moved, and the prior odds.
+    log_ratio = ((miss - innovation) ** 2 - miss**2) / (2 * (variance + left_out_variance) + 1e-60)
+    chance = jax.nn.sigmoid(log_ratio + jnp.log(JUMP_CHANCE / noise.outlier_chance))
     may_wait = may_reject & leapt & (meters.outliers == 0)
-    may_wait &= _could_be_spikes(leapt.sum(), expected)
-    return Screening(fit, innovation, others, bar, jnp.where(may_wait, chance, 1), doubt)
+    may_wait &= _could_be_outliers(leapt.sum(), expected)
+    return Screening(fit, innovation, left_out_variance, bar, jnp.where(may_wait, chance, 1), doubt)
 
 
 def _leniency(kernels: Mixture) -> Float[Array, ""]:
@@ -110,7 +110,7 @@ def _leniency(kernels: Mixture) -> Float[Array, ""]:
     return jnp.maximum(width * (TRUSTED_WEIGHT**-0.5 - 1) / OUTLIER_COST, 1)
 
 
-def _could_be_spikes(count: Array, expected: Array) -> Bool[Array, ""]:
+def _could_be_outliers(count: Array, expected: Array) -> Bool[Array, ""]:
     """By Poisson's deviance. More than that is something that happened in the grid."""
     count = jnp.maximum(count, expected) + 1e-30
     return 2 * (count * jnp.log(count / (expected + 1e-30)) - count + expected) < OUTLIER_COST
@@ -133,13 +133,13 @@ def _best_of_two_starts(
     params: Params,
     start: Fit,
     linear: Linearisation,
-    spiky: Array,
+    sudden: Array,
     is_first: Array,
 ) -> tuple[Fit, Array]:
     """An ammeter fits a flow in either direction, so a fit from the last state may be a false one.
 
     Where an ammeter leads and another reading disagrees, the other readings lead a second fit.
-    Where `spiky` readings have strained the prior, the second instead begins without them.
+    Where `sudden` readings have strained the prior, the second instead begins without them.
     The two are compared by the share of each variance that the offsets have `left`.
     """
     ambiguous, moves = model.function.is_ambiguous & rows.may_reject, jnp.isfinite(rows.threshold)
@@ -154,12 +154,12 @@ def _best_of_two_starts(
         jumps = lax.cond(
             jumped.any(), lambda: jumped @ jnp.log1p(squares(fit)), lambda: 0 * left[0]
         )
-        return ((jumps > OUTLIER_COST) | ~(fit.mismatch < 1)) & jnp.any(spiky & ~fit.rejected)
+        return ((jumps > OUTLIER_COST) | ~(fit.mismatch < 1)) & jnp.any(sudden & ~fit.rejected)
 
     def cost(fit: Fit) -> Array:
         squared = squares(fit)
-        misfit = jnp.where(fit.rejected, OUTLIER_COST, jnp.minimum(squared, OUTLIER_COST))
-        whole = rows.may_reject @ misfit + moves @ jnp.log1p(squared)
+        chi_square = jnp.where(fit.rejected, OUTLIER_COST, jnp.minimum(squared, OUTLIER_COST))
+        whole = rows.may_reject @ chi_square + moves @ jnp.log1p(squared)
         return jnp.where(fit.mismatch < 1, whole, jnp.inf)
 
     def is_doubtful(fit: Fit) -> Array:
@@ -183,8 +183,8 @@ def _best_of_two_starts(
         is_bare, is_unled = last.is_bare, last.is_unled
         begun = start._replace(
             widening=jnp.where(is_unled & moves, SECOND_START_WIDENING, start.widening),
-            rejected=jnp.where(is_unled, ambiguous, start.rejected | is_bare & spiky),
-            held=jnp.where(is_unled, ambiguous, start.held & ~(is_bare & spiky)),
+            rejected=jnp.where(is_unled, ambiguous, start.rejected | is_bare & sudden),
+            held=jnp.where(is_unled, ambiguous, start.held & ~(is_bare & sudden)),
         )
         fit = robust_fit(model, rows, params, begun, linear).fit
         return lax.cond(last.is_plain, first, second, last.best, fit)

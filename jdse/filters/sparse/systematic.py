@@ -4,7 +4,7 @@ Their exact posterior is dense, and a diagonal carried from frame to frame would
 evidence again and again. So each meter's mean residual r over its N readings is kept, and now and
 then fitted anew, from the priors:
 
-    r = H c + J θ + e,    e ~ N(0, lasting + white / N).
+    r = H c + J θ + e,    e ~ N(0, systematic + white / N).
 
 The covariance of c is the part of the state's error that no number of frames removes. The scale of
 each kind of error is learned by MacKay's rule, and gross errors by Tipping's: see Tipping,
@@ -21,14 +21,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import (
-    LASTING_FRAMES,
-    LASTING_ROUNDS,
     LEAST_VARIANCE,
     LONGEST_STEP,
     LONGEST_WAIT,
     OUTLIER_COST,
     REFIT_GROWTH,
     SETTLED_VARIANCE,
+    SYSTEMATIC_FRAMES,
+    SYSTEMATIC_ROUNDS,
 )
 from jdse.filters.sparse.model import Linear, Model, Unknowns
 from jdse.filters.sparse.noise import METER_KINDS, Kind, MeterMemory, Variances, likeliest_variance
@@ -38,12 +38,12 @@ from jdse.filters.sparse.robust import likeliest
 from jdse.sparse.blocks import AnyArray, summed, take
 
 
-class Lasting(NamedTuple):
-    """What the lasting fit is made from, and what it found.
+class Systematic(NamedTuple):
+    """What the systematic fit is made from, and what it found.
 
     Attributes:
         x: The mean state over the last `frames` frames, at which it is linearised.
-        variance: Of the outputs' lasting error.
+        variance: Of the outputs' systematic error.
         parameters: θ. Its variance is `parameter_variance`, and was `prior_variance` before the
             readings, of which `gross` is for a gross error.
         scales: The factor on the variance of each `Kind`.
@@ -61,20 +61,20 @@ class Lasting(NamedTuple):
     due: Float[AnyArray, ""]
 
     @classmethod
-    def first(cls, x: AnyArray, parameters: int) -> "Lasting":
+    def first(cls, x: AnyArray, parameters: int) -> "Systematic":
         scales = np.where(np.arange(len(Kind)) < Kind.PSEUDO, 0.5, 1)
         none, zero = np.zeros((parameters, 2)), np.zeros(())
         return cls(x, zero, np.zeros(x.shape), none, none, none, none, scales, zero)
 
-    def with_state(self, x: Unknowns) -> "Lasting":
-        frames = jnp.minimum(self.frames + 1, LASTING_FRAMES)
+    def with_state(self, x: Unknowns) -> "Systematic":
+        frames = jnp.minimum(self.frames + 1, SYSTEMATIC_FRAMES)
         return self._replace(x=self.x + (x - self.x) / frames, frames=frames)
 
 
 class Refitted(NamedTuple):
     """`step` is c, and `moved` what it and the change of θ add to the inputs."""
 
-    lasting: Lasting
+    systematic: Systematic
     meters: MeterMemory
     step: Unknowns
     moved: Float[Array, "nodes 2"]
@@ -101,7 +101,7 @@ class _Round(NamedTuple):
 
 def refit(
     problem: Problem,
-    lasting: Lasting,
+    systematic: Systematic,
     meters: MeterMemory,
     counts: Bool[Array, " m"],
     kind: Int[Array, " m"],
@@ -111,7 +111,7 @@ def refit(
 ) -> Refitted:
     """To the meters that `counts` marks. Only if it `may_blame` can a parameter turn out gross."""
     model, process, prior = problem.model, problem.process, problem.parameters
-    wide, linear = _linearised(problem, lasting)
+    wide, linear = _linearised(problem, systematic)
     count = len(model.function.row_site)
     mean, no = model.split(linear.value[:count])[1], jnp.zeros(len(counts), bool)
 
@@ -121,7 +121,7 @@ def refit(
     # The inputs' means lie near their saved values, but for the common factors.
     away = jnp.where(process.is_fixed, 0, process.usual - mean)
     residual = model.wrapped(model.join(jnp.where(counts, meters.mean_residual, 0), away, 0.0))
-    residual = jnp.r_[residual, -lasting.parameters.ravel()]
+    residual = jnp.r_[residual, -systematic.parameters.ravel()]
     loadings = process.start_loadings.reshape(-1, process.factors)
     stated = rows(meters.std**2, process.spread_at(mean), 1.0, prior.variance)
     is_row = rows(counts, True, False, jnp.ones(prior.kind.shape, bool))
@@ -143,8 +143,8 @@ def refit(
         normal = Normal.of(wide, linear, jnp.where(is_row, variance, jnp.inf), 0 * residual)
         posterior = regress(normal, Factors.of(normal, loadings, len(no)), residual)
         posterior = posterior.with_own(normal.fitted_variance())
-        miss, others = posterior.left_out(linear.sensitivity)
-        squared = jnp.where(may_err, miss**2 / (variance + others + 1e-60), 0)
+        miss, left_out_variance = posterior.left_out(linear.sensitivity)
+        squared = jnp.where(may_err, miss**2 / (variance + left_out_variance + 1e-60), 0)
 
         is_far = (squared > OUTLIER_COST) & (last.gross == 0) & (may_blame | ~is_parameter)
         strained = is_far & is_input
@@ -152,7 +152,7 @@ def refit(
         gross = jnp.where(last.gross > 0, jnp.maximum(variance * squared - usual, 0), 0)
         gross = jnp.where(begins, miss**2, gross)
         # An impedance is far more seldom at fault than a meter or a ratio, so it shares no blame.
-        gross *= ~is_impedance | (miss**2 > OUTLIER_COST * (usual + others))
+        gross *= ~is_impedance | (miss**2 > OUTLIER_COST * (usual + left_out_variance))
 
         share = own * posterior.weight
         freedom = may_err * share * posterior.redundancy(linear.sensitivity)
@@ -165,7 +165,7 @@ def refit(
         is_steady = ~jnp.any(is_row & ((change > SETTLED_VARIANCE) | (change < least)) | begins)
         new = _Round(
             *(scales, gross, posterior, share * posterior.residual, last.rounds + 1),
-            settled=is_steady | (last.rounds + 1 >= LASTING_ROUNDS),
+            settled=is_steady | (last.rounds + 1 >= SYSTEMATIC_ROUNDS),
             finished=is_steady & jnp.all(SETTLED_VARIANCE * last.scales >= floor),
         )
         only_variances = last.posterior._replace(variance=posterior.variance)
@@ -175,22 +175,24 @@ def refit(
     blank, ones = jnp.zeros_like(residual), jnp.ones(process.factors)
     still = jnp.zeros((wide.nodes, 2))
     nothing = Posterior(still, blank, blank, blank, blank, ones, ones)
-    gross, unsettled = rows(meters.gross, 0.0, 0.0, lasting.gross), jnp.bool_(False)
-    first = _Round(lasting.scales, gross, nothing, blank, jnp.int32(0), unsettled, unsettled)
+    gross, unsettled = rows(meters.gross, 0.0, 0.0, systematic.gross), jnp.bool_(False)
+    first = _Round(systematic.scales, gross, nothing, blank, jnp.int32(0), unsettled, unsettled)
     scales, gross, posterior, offset, *_ = lax.while_loop(lambda r: ~r.finished, improve, first)
 
     step, change = jnp.split(posterior.step, [model.nodes])
     length = jnp.minimum(
         model.function.step_length(step), 2 * LONGEST_STEP / (jnp.abs(change).max() + 1e-30)
     )
-    shared = rows(0.0 * no, process.start_loadings @ posterior.factors, 0.0, 0 * lasting.parameters)
+    shared = rows(
+        0.0 * no, process.start_loadings @ posterior.factors, 0.0, 0 * systematic.parameters
+    )
     moved, variance = length * (residual + shared - posterior.residual), posterior.variance
     wait = jnp.minimum((REFIT_GROWTH - 1) * frames, LONGEST_WAIT)
-    found = Lasting(
-        x=lasting.x + length * step,
-        frames=lasting.frames,
+    found = Systematic(
+        x=systematic.x + length * step,
+        frames=systematic.frames,
         variance=model.outputs(variance[:count]),
-        parameters=lasting.parameters + length * change,
+        parameters=systematic.parameters + length * change,
         parameter_variance=variance[count:].reshape(-1, 2),
         prior_variance=(stated * take(scales, kinds) + gross)[count:].reshape(-1, 2),
         gross=gross[count:].reshape(-1, 2),
@@ -210,12 +212,16 @@ def refit(
     return Refitted(found, meters, length * step, model.split(moved[:count])[1])
 
 
-def _linearised(problem: Problem, lasting: Lasting) -> tuple[Model, Linear]:
+def _linearised(problem: Problem, systematic: Systematic) -> tuple[Model, Linear]:
     """With each pair of parameters as one more node, and its prior as one more site."""
-    function, theta, pairs = problem.model.function, lasting.parameters, len(lasting.parameters)
-    linear, ones = function.at(theta).linearise(lasting.x), jnp.ones(2 * pairs)
+    function, theta, pairs = (
+        problem.model.function,
+        systematic.parameters,
+        len(systematic.parameters),
+    )
+    linear, ones = function.at(theta).linearise(systematic.x), jnp.ones(2 * pairs)
     identities = jnp.broadcast_to(jnp.eye(2), (pairs, 2, 2))
-    terms = linear.terms, function.parameter_terms(lasting.x, theta), identities
+    terms = linear.terms, function.parameter_terms(systematic.x, theta), identities
     sites = jnp.r_[function.row_site, function.sites + jnp.arange(2 * pairs, dtype=jnp.int32) // 2]
     return Model(_Sites(sites, function.sites + pairs), problem.parameters.design), Linear(  # type: ignore[arg-type]
         value=jnp.r_[linear.value, theta.ravel()],

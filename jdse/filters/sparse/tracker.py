@@ -4,7 +4,7 @@
     z = h(x, θ) + b + v     readings have errors b that last, and noise v with outliers
 
 Each frame has three stages. A static fit screens the readings against each other. Now and then,
-the lasting fit revises b and θ. The fresh fit adds the forecast, which may restore a reading, and
+the systematic fit revises b and θ. The update adds the forecast, which may restore a reading, and
 may keep one waiting for a frame, but convicts none.
 """
 
@@ -27,7 +27,7 @@ from jdse.filters.sparse.problem import Problem, Refits
 from jdse.filters.sparse.process import Belief, Process
 from jdse.filters.sparse.robust import Fit, Rows, Solved, robust_fit
 from jdse.filters.sparse.screening import Screening, screen
-from jdse.filters.sparse.systematic import Lasting, Refitted, refit
+from jdse.filters.sparse.systematic import Refitted, Systematic, refit
 from jdse.filters.types import Params, Reading, State
 from jdse.sparse.blocks import AnyArray, summed, take
 
@@ -43,7 +43,7 @@ class Memory(NamedTuple):
     common_noise: NoiseScale
     errors: Noise
     meters: MeterMemory
-    lasting: Lasting
+    systematic: Systematic
 
     @classmethod
     def first(cls, x: AnyArray, belief: Belief, meters: int, parameters: int) -> "Memory":
@@ -57,7 +57,7 @@ class Memory(NamedTuple):
             common_noise=NoiseScale(factors + 1, factors, factors),
             errors=Noise.blank(),
             meters=MeterMemory(*np.zeros((len(MeterMemory._fields), meters))),
-            lasting=Lasting.first(x, parameters),
+            systematic=Systematic.first(x, parameters),
         )
 
 
@@ -106,30 +106,32 @@ class Tracker:
 
         # The static fit.
         variances = jax.tree.map(
-            lambda a: take(a, kind), memory.errors.variances(memory.lasting.scales)
+            lambda a: take(a, kind), memory.errors.variances(memory.systematic.scales)
         )
         known = memory.x, forecast.mean, memory.errors, variances, meters
-        model = self._at(memory.lasting)
+        model = self._at(memory.systematic)
         screened = screen(model, process, kernels, params, *known, meters.mended(frame))
         whole = variances.whole
         errors, meters = self._learned(memory.errors, meters, frame, kind, whole, screened)
 
-        # The lasting fit. What it finds was as wrong in the forecast as it is now.
-        lasting = memory.lasting.with_state(screened.fit.x)
-        lasting, meters, step, moved = self._refitted(
-            lasting, meters, frame, kind, errors, screened
+        # The systematic fit. What it finds was as wrong in the forecast as it is now.
+        systematic = memory.systematic.with_state(screened.fit.x)
+        systematic, meters, step, moved = self._refitted(
+            systematic, meters, frame, kind, errors, screened
         )
         moved *= ~process.is_fixed
         prior = prior._replace(mean=prior.mean + moved, own=prior.own + moved**2)
 
-        # The fresh fit. A pseudo-measurement is itself a forecast, and made the last estimate too.
+        # The update. A pseudo-measurement is itself a forecast, and made the last estimate too.
         is_pseudo = (kind == Kind.PSEUDO.value) & ~jnp.isnan(frame.value)
         is_forecast = summed(1 * is_pseudo, jnp.maximum(self.problem.reads_input, 0), moved.size)
         vague = jnp.where(is_forecast.reshape(-1, 2), process.spread_at(prior.mean), 0)
         prior = prior._replace(own=jnp.maximum(prior.own, vague))
-        is_revised = jnp.any(lasting.parameters != memory.lasting.parameters)
-        function = lax.cond(is_revised, lambda: self._at(lasting).function, lambda: model.function)
-        model, variances = model._replace(function=function), errors.variances(lasting.scales)
+        is_revised = jnp.any(systematic.parameters != memory.systematic.parameters)
+        function = lax.cond(
+            is_revised, lambda: self._at(systematic).function, lambda: model.function
+        )
+        model, variances = model._replace(function=function), errors.variances(systematic.scales)
         mended = meters.mended(frame)
         rows = self._rows(params, kernels, mended, kind, variances, meters, prior, screened)
         start = Fit.first(rows, screened.fit.x + step, rows.may_reject)
@@ -141,21 +143,21 @@ class Tracker:
             model, params, *scales, elapsed, fit.posterior, fit.factor_widening
         )
         belief = process.belief(model, noise, fit.value, fit.posterior, solved.system.factors)
-        # The lasting variance already holds the fresh one of the mean frame.
+        # The systematic variance already holds the random one of the mean frame.
         share = 1 - 1 / jnp.maximum(errors.frames, 1)
-        fresh = share * model.outputs(fit.posterior.variance)
+        random = share * model.outputs(fit.posterior.variance)
         std = jnp.sqrt(
-            lasting.variance + fresh + screened.doubt + _leap_variance(model, screened, solved)
+            systematic.variance + random + screened.doubt + _leap_variance(model, screened, solved)
         )
         outcome = self._outcome(
-            params, mended, kind, variances, prior, lasting, meters, screened, fit, std
+            params, mended, kind, variances, prior, systematic, meters, screened, fit, std
         )
-        sources = self._sources(kind, variances, lasting, meters, prior, fit)
+        sources = self._sources(kind, variances, systematic, meters, prior, fit)
         outcome = outcome._replace(sources=Sources(*sources, share))
 
         after = meters.after(screened.innovation, outcome.rejected)
         meters = self._kept(memory.meters, after, meters, ~jnp.isnan(frame.value))
-        new = Memory(fit.x, belief, noise, common, errors, meters, lasting)
+        new = Memory(fit.x, belief, noise, common, errors, meters, systematic)
 
         # A frame that cannot be fitted is reported as unconverged, and leaves the forecast.
         usable = (
@@ -165,12 +167,12 @@ class Tracker:
         )
         coasted = memory._replace(belief=forecast.truncated(process.factors))
         new = chosen(usable, new, coasted)
-        parameters = jnp.stack(new.lasting[3:7], axis=-1)
+        parameters = jnp.stack(new.systematic[3:7], axis=-1)
         outcome = outcome.unless(~usable, memory.x)._replace(parameters=parameters)
         return outcome.as_state(new), outcome
 
-    def _at(self, lasting: Lasting) -> Model:
-        return self.model._replace(function=self.model.function.at(lasting.parameters))
+    def _at(self, systematic: Systematic) -> Model:
+        return self.model._replace(function=self.model.function.at(systematic.parameters))
 
     def _kinds(self, frame: Frame, meters: MeterMemory, mean: Array) -> Int[Array, " m"]:
         """A reading of a load whose σ is a large part of that load is a pseudo-measurement."""
@@ -203,9 +205,9 @@ class Tracker:
             redundancy * (is_sound & (frame.variance > 0) & (meters.gross == 0)),
             readings(fit.normalised) * jnp.sqrt(whole) * is_sound,
             jnp.where(is_repeated, (residual - meters.last) * unit, jnp.nan),
-            is_spike=rejected & (meters.outliers == 0),
+            is_new_outlier=rejected & (meters.outliers == 0),
         )
-        variance = whole * frame.variance + rejected * screened.others
+        variance = whole * frame.variance + rejected * screened.left_out_variance
         std = jnp.sqrt(frame.variance)
         new = meters.with_residual(residual + meters.offset * std, variance, std)
         new = new._replace(last=jnp.where(is_sound, residual, meters.last))
@@ -213,25 +215,25 @@ class Tracker:
 
     def _refitted(
         self,
-        lasting: Lasting,
+        systematic: Systematic,
         meters: MeterMemory,
         frame: Frame,
         kind: Array,
         errors: Noise,
         screened: Screening,
     ) -> Refitted:
-        """As it was, unless a lasting fit is due."""
-        # One outlier says nothing of a meter's lasting error. Two that agree do.
+        """As it was, unless a systematic fit is due."""
+        # One outlier says nothing of a meter's systematic error. Two that agree do.
         is_read, rejected = ~jnp.isnan(frame.value), self.model.readings(screened.fit.rejected)
         counts = meters.readings > jnp.where(is_read, rejected, meters.outliers > 0)
         counts &= is_read | (~self.problem.is_sum & (meters.std > 0))
-        refits, variances = self.problem.parameters.refits, errors.variances(lasting.scales)
+        refits, variances = self.problem.parameters.refits, errors.variances(systematic.scales)
         is_new = jnp.any(counts & (meters.is_fitted == 0) & (meters.readings > 1))
         is_free = refits == Refits.FREELY.value
-        is_due = is_free & ((errors.frames >= lasting.due) | is_new)
-        is_due |= (refits == Refits.IF_STALE.value) & (lasting.due == 0)
-        given = self.problem, lasting, meters, counts, kind, variances, errors.frames, is_free
-        unchanged = Refitted(lasting, meters, *jnp.zeros((2, *lasting.x.shape)))
+        is_due = is_free & ((errors.frames >= systematic.due) | is_new)
+        is_due |= (refits == Refits.IF_STALE.value) & (systematic.due == 0)
+        given = self.problem, systematic, meters, counts, kind, variances, errors.frames, is_free
+        unchanged = Refitted(systematic, meters, *jnp.zeros((2, *systematic.x.shape)))
         # Unlike a branch, a loop is skipped under `vmap` too, if no run needs it.
         return lax.while_loop(
             lambda last: last[0], lambda _: (jnp.bool_(False), refit(*given)), (is_due, unchanged)
@@ -248,7 +250,7 @@ class Tracker:
         forecast: Belief,
         screened: Screening,
     ) -> Rows:
-        """Readings are weighted by their fresh variance, and by the kernels at their static t."""
+        """Readings are weighted by their random variance, and by the kernels at their static t."""
         model, static, whole = self.model, screened.fit, take(variances.whole, kind)
         is_doubted = model.readings(static.rejected) | screened.waits
         bar, jump = (
@@ -257,23 +259,23 @@ class Tracker:
         )
         rows = Rows.of(model, frame.value, frame.variance * whole, bar, forecast, jump)
         weight = kernels.weight(jnp.minimum(model.readings(static.normalised) ** 2, OUTLIER_COST))
-        fresh = take(variances.fresh, kind) + meters.gross / (meters.std**2 + 1e-60)
-        return rows._replace(share=model.join(fresh / whole / weight, 1.0, 1.0))
+        random = take(variances.random, kind) + meters.gross / (meters.std**2 + 1e-60)
+        return rows._replace(share=model.join(random / whole / weight, 1.0, 1.0))
 
     def _sources(
         self,
         kind: Array,
         variances: Variances,
-        lasting: Lasting,
+        systematic: Systematic,
         meters: MeterMemory,
         forecast: Belief,
         fit: Fit,
     ) -> tuple[Array, Array]:
         process, gross = self.problem.process, meters.gross / (meters.std**2 + 1e-60)
-        fresh, white, lasts = (take(each, kind) for each in variances)
-        readings = [lasts + white / jnp.maximum(meters.readings, 1) + gross, fresh + gross]
+        random, white, lasts = (take(each, kind) for each in variances)
+        readings = [lasts + white / jnp.maximum(meters.readings, 1) + gross, random + gross]
         mean, carried = self.model.split(fit.value)[1], forecast.loadings[..., : process.factors]
-        scale = jnp.where(process.is_set_point, lasting.scales[Kind.SET_POINT], 1)
+        scale = jnp.where(process.is_set_point, systematic.scales[Kind.SET_POINT], 1)
         inputs = [scale * process.spread_at(mean), forecast.own + jnp.sum(carried**2, axis=-1)]
         return jnp.stack(readings, axis=-1), jnp.stack(inputs, axis=-1)
 
@@ -294,7 +296,7 @@ class Tracker:
         kind: Array,
         variances: Variances,
         forecast: Belief,
-        lasting: Lasting,
+        systematic: Systematic,
         meters: MeterMemory,
         screened: Screening,
         fit: Fit,
@@ -307,8 +309,8 @@ class Tracker:
         # A reading that only waits is not flagged, since the forecast convicts none.
         normalised = readings(jnp.where(static.rejected, fit.normalised, static.normalised))
         squared = jnp.where(missing | (frame.variance == 0), 0, error) ** 2
-        misfit = squared / (frame.variance * take(variances.whole, kind) + 1e-60)
-        misfit = jnp.where(rejected, OUTLIER_COST, jnp.minimum(misfit, OUTLIER_COST))
+        chi_square = squared / (frame.variance * take(variances.whole, kind) + 1e-60)
+        chi_square = jnp.where(rejected, OUTLIER_COST, jnp.minimum(chi_square, OUTLIER_COST))
         moved = model.split(posterior.residual)[1]
         jump = jnp.where(self.problem.process.is_fixed, 0, moved) ** 2 / forecast.own
         surprise = _surprise(self.problem.process, model, fit)
@@ -321,14 +323,15 @@ class Tracker:
             normalised=jnp.where(missing, jnp.nan, normalised),
             rejected=rejected,
             jump=jump,
-            cost=misfit.sum() + surprise,
+            cost=chi_square.sum() + surprise,
             surprise=surprise,
             freedom=redundancy.sum(),
             scale=scale,
             noise=jnp.stack([variances.after_change, variances.white])[:, Kind.METER],
             iterations=static.rounds + fit.rounds,
             converged=static.settled & fit.settled,
-            is_doubted=meters.gross > OUTLIER_COST * meters.std**2 * take(variances.lasting, kind),
+            is_doubted=meters.gross
+            > OUTLIER_COST * meters.std**2 * take(variances.systematic, kind),
         )
 
 
@@ -353,7 +356,7 @@ def _leap_variance(model: Model, screened: Screening, solved: Solved) -> Float[A
     other = jnp.where(screened.waits, is_out * screened.chance, 1 - screened.chance)
 
     def sizes() -> Array:
-        # Loads move together, but spikes do not. A leap's own digits give it a sign as random.
+        # Loads move together, but outliers do not. A leap's own digits give it a sign as random.
         sign = jnp.sign(jnp.sin(_SCRAMBLE * screened.innovation))
         distance = jnp.where(is_out, model.readings(posterior.residual), sign * screened.innovation)
         return jnp.where(other > 0.025, jnp.sqrt(covering(other)) * distance, 0)
