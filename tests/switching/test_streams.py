@@ -52,9 +52,9 @@ def test_a_saved_stream_goes_on_not_searching(net, day, tmp_path):
 
 
 def test_blocks_that_were_taken_during_a_false_alarm_change_nothing(net, monkeypatch):
-    readings = make_day(net, 24).readings
-    is_hit = (readings["element_type"] == "line") & (readings["element"] == 6)
-    readings.loc[is_hit & (readings["time"] == readings["time"].unique()[5]), "value"] = 0
+    readings = make_day(net, 24, missing=0).readings
+    is_hit = (readings["element_type"] == "line") & (readings["element"] == 2)
+    readings.loc[is_hit & (readings["time"] == readings["time"].unique()[12]), "value"] = 0
     whole, blocks, is_same, kept = estimate(net, readings)[0], runner._blocks, threads._is_same, []
     monkeypatch.setattr(runner, "_blocks", lambda frames, _: blocks(frames, 2))
     monkeypatch.setattr(threads, "_is_same", lambda *two: kept.append(is_same(*two)) or kept[-1])
