@@ -36,7 +36,7 @@ Executable = Callable[..., Any]
 """A compiled program, which takes the arguments that are not static."""
 
 
-class _Loaded(NamedTuple):
+class _FlatProgram(NamedTuple):
     """A stored program, from leaves to leaves.
 
     Its pytrees are still pickled: opening them imports jdse's modules, which is the main thread's
@@ -50,7 +50,7 @@ class _Loaded(NamedTuple):
 class _Foresight(NamedTuple):
     """The programs that a command is expected to need, and the keys of those that it did."""
 
-    expected: dict[str, Future[_Loaded | None]]
+    expected: dict[str, Future[_FlatProgram | None]]
     needed: list[str]
 
 
@@ -206,7 +206,7 @@ def _stored(store: DiskCache, key: str) -> Executable | None:
     return lambda *given: out_tree.unflatten(loaded.flat(*in_tree.flatten_up_to((given, {}))))
 
 
-def _load(store: DiskCache, key: str) -> _Loaded | None:
+def _load(store: DiskCache, key: str) -> _FlatProgram | None:
     if (content := store.get(key)) is None:
         return None
     # Whatever keeps an entry from loading, compiling it again is the cure.
@@ -218,7 +218,7 @@ def _load(store: DiskCache, key: str) -> _Loaded | None:
         flat = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
         with jax.enable_x64(x64):
             program = deserialize_and_load(code, *flat, platform, [by_id[i] for i in ids])
-        return _Loaded(program, trees)
+        return _FlatProgram(program, trees)
     return None
 
 

@@ -34,7 +34,7 @@ def uniforms(key: Array, purpose: Purpose, shape: tuple[int, ...]) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Mixture:
+class NoiseMixture:
     """A mixture of components, each up to its place in [0, 1].
 
     Attributes:
@@ -50,7 +50,7 @@ class Mixture:
     other_kinds: tuple[str | None, ...] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, components: list[Component]) -> "Mixture":
+    def of(cls, components: list[Component]) -> "NoiseMixture":
         kinds, scales, weights, means, shapes = zip(*components, strict=True)
         put = jax.device_put
 

@@ -20,7 +20,7 @@ from jdse.grid.network import Grid
 from jdse.io.scenario import Persistence, Scenario
 from jdse.simulation.events import attack_shifts, bad_data_effects
 from jdse.simulation.metering import scenario_metering
-from jdse.simulation.noise import Mixture, Purpose, gaussian, uniforms
+from jdse.simulation.noise import NoiseMixture, Purpose, gaussian, uniforms
 from jdse.simulation.truths import MovingLoads, RandomWalk, make_truth
 
 # Up to here, the dense admittances take at most about 10 MB.
@@ -51,7 +51,7 @@ class Sampler(NamedTuple):
     start_variance: Float[Array, ""]
     truth: RandomWalk | MovingLoads
     relative_variance: Float[Array, " m"] | None
-    reading_noise: Mixture
+    reading_noise: NoiseMixture
     noise_gain: Float[Array, " m"] | None
     persistence: Persistence | None
     attack: Float[Array, "steps n"] | None
@@ -134,6 +134,6 @@ def make_sampler(grid: Grid, scenario: Scenario, steps: int, start_variance: flo
     return Sampler(
         measure=measurement_function(grid, metering.meters, is_sparse=is_sparse),
         truth=make_truth(grid, scenario, steps),
-        reading_noise=Mixture.of(scenario.reading_noise),
+        reading_noise=NoiseMixture.of(scenario.reading_noise),
         **jax.device_put(parts),
     )

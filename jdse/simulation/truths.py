@@ -12,13 +12,13 @@ from jdse.grid.network import Grid, Role
 from jdse.grid.newton import Polar, PowerFlow
 from jdse.io.scenario import LoadCurves, Scenario
 from jdse.simulation.events import load_effects, solved_power, specified_effects
-from jdse.simulation.noise import Mixture, Purpose, autoregression, gaussian, uniforms
+from jdse.simulation.noise import NoiseMixture, Purpose, autoregression, gaussian, uniforms
 
 
 class RandomWalk(NamedTuple):
     """The paper's truth: xₜ = (xₜ₋₁ + wₜ) ∘ factorₜ + shiftₜ, where events set the last two."""
 
-    noise: Mixture
+    noise: NoiseMixture
     factor: Float[Array, "steps n"]
     shift: Float[Array, "steps n"]
 
@@ -87,7 +87,7 @@ class MovingLoads(NamedTuple):
 def make_truth(grid: Grid, scenario: Scenario, steps: int) -> RandomWalk | MovingLoads:
     if scenario.loads is None:
         effects = jax.device_put(load_effects(grid, scenario, steps))
-        return RandomWalk(Mixture.of(scenario.process_noise), *effects)
+        return RandomWalk(NoiseMixture.of(scenario.process_noise), *effects)
     power = np.where(grid.zero_injection, 0, solved_power(grid))
     output = np.maximum(power.real, 0) * (grid.role != Role.LOAD)
     truth = MovingLoads(
