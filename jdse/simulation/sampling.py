@@ -23,9 +23,6 @@ from jdse.simulation.metering import scenario_metering
 from jdse.simulation.noise import NoiseMixture, Purpose, gaussian, uniforms
 from jdse.simulation.truths import MovingLoads, RandomWalk, make_truth
 
-# Up to here, the dense admittances take at most about 10 MB.
-_MOST_DENSE_NODES = 300
-
 
 class SimulatedRun(NamedTuple):
     """`unsolved` counts the steps whose loads had no power flow."""
@@ -130,9 +127,8 @@ def make_sampler(grid: Grid, scenario: Scenario, steps: int, start_variance: flo
         "reading_factor": factor,
         "reading_shift": np.where(metering.is_due(steps), shift, np.nan),
     }
-    is_sparse = grid.nodes > _MOST_DENSE_NODES
     return Sampler(
-        measure=measurement_function(grid, metering.meters, is_sparse=is_sparse),
+        measure=measurement_function(grid, metering.meters),
         truth=make_truth(grid, scenario, steps),
         reading_noise=NoiseMixture.of(scenario.reading_noise),
         **jax.device_put(parts),

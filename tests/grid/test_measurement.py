@@ -5,7 +5,7 @@ import pytest
 
 from jdse.grid.dense.measurement import measurement_function
 from jdse.grid.dense.state import start_state
-from jdse.grid.dense.trig import sine
+from jdse.grid.dense.trig import sinusoid
 from jdse.grid.meters import Meters, paper_meters
 from jdse.io.example import example_network
 from jdse.io.networks import load_grid
@@ -52,6 +52,6 @@ def test_the_papers_grids_have_its_sizes(name, n, m):
 
 def test_the_sine_and_its_derivative_are_exact_to_rounding():
     angle = np.linspace(-50, 50, 10_001)
-    values, slopes = jax.jvp(sine, (angle,), (np.ones_like(angle),))
+    values, slopes = jax.jvp(lambda at: sinusoid(1.0, at), (angle,), (np.ones_like(angle),))
     np.testing.assert_allclose(values, np.sin(angle), rtol=0, atol=1e-15)
     np.testing.assert_allclose(slopes, np.cos(angle), rtol=0, atol=np.spacing(50.0))

@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jdse.grid.dense.state import state_size
-from jdse.grid.dense.trig import sine
+from jdse.grid.dense.trig import sinusoid
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
-from jdse.sparse.blocks import summed
 
 _DIRECT, _ACTIVE, _REACTIVE, _CURRENT = range(4)
 _KINDS = {"v": _DIRECT, "va": _DIRECT, "p": _ACTIVE, "q": _REACTIVE, "i": _CURRENT}
@@ -34,36 +33,38 @@ class _Pick:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _SparseMatrix:
-    row: Int[Array, " entries"]
-    column: Int[Array, " entries"]
-    value: Float[Array, " entries"]
-    rows: int = field(metadata={"static": True})
+class _Slice:
+    """Rows of a sparse matrix, padded with zeros to one length: the ELLPACK format."""
+
+    column: Int[Array, "length rows"]
+    value: Float[Array, "length rows"]
 
     @classmethod
-    def of(cls, matrix: sparse.coo_array) -> "_SparseMatrix":
-        row, column = (jnp.asarray(each, jnp.int32) for each in matrix.coords)
-        return cls(row, column, jnp.asarray(matrix.data), matrix.shape[0])
+    def of(cls, rows: sparse.csr_array) -> "_Slice":
+        lengths = np.diff(rows.indptr)
+        is_entry = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        column, value = np.zeros(is_entry.shape, np.int32), np.zeros(is_entry.shape)
+        column[is_entry], value[is_entry] = rows.indices, rows.data
+        return cls(_indices(column.T), jax.device_put(value.T))
 
     def __matmul__(self, columns: Float[Array, "n points"]) -> Float[Array, "rows points"]:
-        return summed(self.value[:, None] * _rows(columns, self.column), self.row, self.rows)
+        return jnp.sum(self.value[..., None] * _rows(columns, self.column), axis=0)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Measurement:
-    """A function of the state that is also a pytree, so grids of one size share a compilation.
+    """A function of the state that is also a pytree, so that new values compile nothing.
 
-    The arithmetic is real, and the admittances dense: on a batch of sigma points one matrix
-    product beats sparse gathers on small grids, and costs little beside the filter on large ones.
-    A voltage or current takes two rows, its real part and then its imaginary part. A voltage's
-    real part has its `phase` a quarter turn ahead, so that one sine gives both.
+    The arithmetic is real. A voltage or current takes two rows, its real part and then its
+    imaginary part. A voltage's real part has its `phase` a quarter turn ahead, so that one sine
+    gives both. The `admittance` is sparse, in slices of ports with about as many neighbours.
     """
 
     phase: _Pick
     magnitude: Int[Array, " 2*nodes"]
     direct: _Pick
-    admittance: Float[Array, "2*ports 2*nodes"] | _SparseMatrix
+    admittance: tuple[_Slice, ...]
     kind: Int[Array, " m"]
     node: Int[Array, " m"]
     port: Int[Array, " m"]
@@ -78,9 +79,8 @@ class Measurement:
     def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
         """With V = e + jf and I = Y V = a + jb at a port, P + jQ = V I*."""
         states = jnp.reshape(jnp.asarray(state), (len(state), -1))
-        voltage = _rows(states, self.magnitude) * sine(self.phase(states))
-        with jax.default_matmul_precision("highest"):  # Not TF32, on a GPU.
-            current = self.admittance @ voltage
+        voltage = sinusoid(_rows(states, self.magnitude), self.phase(states))
+        current = jnp.vstack([rows @ voltage for rows in self.admittance])
 
         e, f = _rows(voltage, 2 * self.node), _rows(voltage, 2 * self.node + 1)
         a, b = _rows(current, 2 * self.port), _rows(current, 2 * self.port + 1)
@@ -94,32 +94,42 @@ class Measurement:
         return value.reshape(self.kind.shape + state.shape[1:])
 
 
-def measurement_function(
-    grid: Grid, meters: Meters, any_meters: bool = False, is_sparse: bool = False
-) -> Measurement:
+def measurement_function(grid: Grid, meters: Meters, any_meters: bool = False) -> Measurement:
     """The function for these meters, in JAX's current default precision.
 
     With `any_meters` its shape depends on their number alone, so other meters do not recompile.
-    `is_sparse` is for a grid whose dense admittances would fill the memory.
     """
     kind = np.array([_KINDS[quantity] for quantity in meters.quantity], int)
     ports = np.arange(len(grid.port_node)) if any_meters else np.unique(meters.port)
-    port = np.searchsorted(ports, meters.port)
-    admittance = grid.port_admittance[ports]
+    admittance, place = _sliced(grid.port_admittance[ports])
+    port = place[np.searchsorted(ports, meters.port)]
     node = grid.port_node[meters.port]
     twice = np.repeat(np.arange(grid.nodes), 2)
-    times_j = np.array([[0, -1], [1, 0]])
-    real = sparse.kron(admittance.real, np.eye(2)) + sparse.kron(admittance.imag, times_j)
     return Measurement(
         phase=_pick(grid, twice, is_angle=True, ahead=np.tile([np.pi / 2, 0], grid.nodes)),
         magnitude=_pick(grid, twice, is_angle=False).place,
         direct=_pick(grid, node, is_angle=meters.quantity == "va"),
-        admittance=_SparseMatrix.of(real.tocoo()) if is_sparse else jax.device_put(real.toarray()),
+        admittance=admittance,
         kind=_indices(kind),
         node=_indices(node),
         port=_indices(port),
         has_currents=any_meters or bool(np.any(kind == _CURRENT)),
     )
+
+
+def _sliced(admittance: sparse.csr_array) -> tuple[tuple[_Slice, ...], Int[np.ndarray, " ports"]]:
+    """The admittances in real arithmetic, and each port's place among them.
+
+    A slice has the ports that see up to 2 nodes, or up to 4, and so on: padding at most doubles it.
+    """
+    size = np.ceil(np.log2(np.maximum(np.diff(admittance.indptr), 2)))
+    times_j = np.array([[0, -1], [1, 0]])
+    slices = []
+    for each in np.unique(size) if len(size) else [1]:
+        rows = admittance[size == each]
+        real = sparse.kron(rows.real, np.eye(2)) + sparse.kron(rows.imag, times_j)
+        slices.append(_Slice.of(sparse.csr_array(real)))
+    return tuple(slices), np.argsort(np.argsort(size, kind="stable"))
 
 
 def _pick(

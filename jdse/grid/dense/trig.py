@@ -13,17 +13,21 @@ _PI_HEAD, _PI_TAIL = 3.140625, 9.67653589793238462643e-4
 
 
 @jax.custom_jvp
-def sine(angle: Array) -> Array:
+def sinusoid(amplitude: Array, angle: Array) -> Array:
+    """amplitude × sin(angle)."""
     half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
     rest = angle - half_turns * _PI_HEAD - half_turns * _PI_TAIL
     sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
-    return sign * rest * _horner(_SERIES, rest**2)
+    # In two halves, which the processor works on at once.
+    series = _horner(_SERIES[::2], rest**4) + rest**2 * _horner(_SERIES[1::2], rest**4)
+    # XLA stores a quotient, but would compute a product again for each of its readers.
+    return amplitude * rest * series / sign
 
 
-@sine.defjvp
-def _sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (angle,), (change,) = primals, tangents
-    return sine(angle), sine(angle + math.pi / 2) * change
+sinusoid.defjvps(
+    lambda change, _, amplitude, angle: sinusoid(jnp.ones_like(amplitude), angle) * change,
+    lambda change, _, amplitude, angle: sinusoid(amplitude, angle + math.pi / 2) * change,
+)
 
 
 def _horner(coefficients: list[float], at: Array) -> Array:
