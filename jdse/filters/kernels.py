@@ -74,6 +74,11 @@ class Criterion(NamedTuple):
     prior: Mixture
     readings: Mixture
 
+    @property
+    def is_built_in(self) -> bool:
+        """A user's kernel may hold any operation, and constants of any precision."""
+        return self.readings.kernel in (cauchy, gaussian, huber)
+
 
 @jax.custom_jvp
 def _reciprocal(value: Array) -> Array:

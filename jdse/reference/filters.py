@@ -96,13 +96,13 @@ def _run_auto(
     holt, steps = Holt(x, c.holt_level, c.holt_trend), []
     for y in readings:
         if transition is None:
-            forecast, P = holt(x), holt.jacobian**2 * P + Q
+            forecast, P, sets_trend = holt(x), holt.jacobian**2 * P + Q, holt.awaits_trend()
             holt.remember(x)
         else:
             moved = Unscented(transition, x, P, c.alpha, c.beta)
-            forecast, P = moved.mean, moved.cov() + Q
+            forecast, P, sets_trend = moved.mean, moved.cov() + Q, False
         x, P, iterations = quasi_newton.update(
-            measure, forecast, P, y, R, kernel, c.alpha, c.tol, c.max_iter
+            measure, forecast, P, y, R, kernel, c.alpha, c.tol, c.max_iter, sets_trend
         )
         steps.append((x, np.sqrt(P.diagonal()), iterations))
     return Estimates(*map(np.array, zip(*steps, strict=True)))

@@ -14,7 +14,8 @@ from jdse.reference.transforms import Function
 
 _TRUST_RADIUS, _LEAST_CURVATURE, _MOST_SELF_SCALING = 0.3, 0.2, 1.3
 _VAGUE, _GATE, _ROUGH_TOLERANCE, _SIGMAS_PER_TOL = 10.0, 5.0, 0.1, 3e4
-_TINY, _LEAST_PRIOR_WEIGHT = np.finfo(float).tiny, np.finfo(float).eps ** 0.5
+_LARGEST_SMALL, _REWEIGHTINGS, _SINGLE_TOL = 40, 20, 1e-6
+_LEAST_PRIOR_WEIGHT = np.finfo(float).eps ** 0.5
 
 
 def update(
@@ -27,6 +28,7 @@ def update(
     alpha: float,
     tol: float,
     max_iter: int,
+    sets_trend: bool,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The estimate, its covariance (Eq. 44), and the number of iterations."""
     n, chol = len(forecast), np.linalg.cholesky(P).T
@@ -38,8 +40,8 @@ def update(
     design = np.hstack([np.eye(n), (images[:n] - images[n:-1]) * (whitener * (0.5 / spread))])
     target = np.concatenate([np.zeros(n), np.nan_to_num(y - y_hat) * whitener])
 
-    in_state = tol**2 * (forecast @ forecast + chol[0] @ chol[0])  # Eq. 43
-    z, iterations = _anneal(design, target, kernel, chol, tol, in_state, max_iter)
+    size = forecast @ forecast + chol[0] @ chol[0]
+    z, iterations = _solve(design, target, kernel, chol, tol, size, max_iter, sets_trend)
 
     weight = kernel.weight_and_curvature((target - z @ design) ** 2)[0]
     weight[:n] += _LEAST_PRIOR_WEIGHT
@@ -56,38 +58,79 @@ def _normal_matrix(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return normal
 
 
-def _anneal(
+def _solve(
     design: np.ndarray,
     target: np.ndarray,
     kernel: Kernel,
     chol: np.ndarray,
     tol: float,
-    in_state: float,
+    size: float,
     max_iter: int,
+    sets_trend: bool,
 ) -> tuple[np.ndarray, int]:
-    """From a vague forecast, the kernels start wide and narrow in stages."""
+    """BFGS, after whichever start the step calls for."""
+
+    def limits(tol: float, chol: np.ndarray) -> tuple[float, tuple[np.ndarray, float]]:
+        return (tol * _SIGMAS_PER_TOL) ** 2, (chol, tol**2 * size)  # Eq. 43
+
     n, squares = len(design), design * design
-    variance, widening = squares[:, n:].sum(axis=0), np.ones_like(target)
-    is_vague = 2 * np.sum(variance > 1) >= np.sum(variance > 0) or variance.max() > _VAGUE**2
-    if is_vague:
-        widening[n:] += variance * (target[n:] ** 2 < _GATE**2 * (1 + variance))
-        widening[:n] = widening.max()
-    weight = kernel.weight_and_curvature(target**2 / widening)[0]
-    first = (
-        np.linalg.inv(_normal_matrix(design, weight))
-        if is_vague
-        else np.diag(1 / (squares @ weight))
-    )
+    variance, z, done = squares[:, n:].sum(axis=0), np.zeros(n), 0
+    if 2 * np.sum(variance > 1) >= np.sum(variance > 0) or variance.max() > _VAGUE**2:
+        z, done, first = _anneal(design, target, kernel, variance, max_iter)
+    elif sets_trend and n <= _LARGEST_SMALL and max_iter > 1:
+        count = min(_REWEIGHTINGS, max_iter - 1)
+        z, done, first = _reweight(design, target, kernel, count, chol, tol**2 * size)
+    else:
+        first = np.diag(1 / (squares @ kernel.weight_and_curvature(target**2)[0]))
+        if n > _LARGEST_SMALL:
+            single = [each.astype(np.float32) for each in (design, target, first, z, chol)]
+            rough = max_iter - 1, *limits(max(tol, _SINGLE_TOL), single[4])
+            found = _bfgs(*single[:2], kernel.single, None, *single[2:4], *rough)
+            if np.isfinite(found[0] @ found[0] + found[2].trace()):
+                z, done, first = found[0].astype(float), found[1], found[2].astype(float)
+    z, used, _ = _bfgs(design, target, kernel, None, first, z, max_iter - done, *limits(tol, chol))
+    return z, done + used
+
+
+def _inverse_normal(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    weight[: len(design)] += _LEAST_PRIOR_WEIGHT
+    return np.linalg.inv(_normal_matrix(design, weight))
+
+
+def _reweight(
+    design: np.ndarray,
+    target: np.ndarray,
+    kernel: Kernel,
+    count: int,
+    chol: np.ndarray,
+    in_state: float,
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """Iterations of Algorithm 1, and the inverse of their last normal matrix."""
+    z, done, is_settled = np.zeros(len(design)), 0, False
+    while done < count and not is_settled:
+        weight = kernel.weight_and_curvature((target - z @ design) ** 2)[0]
+        inverse = _inverse_normal(design, weight)
+        z, before, done = inverse @ (design @ (weight * target)), z, done + 1
+        is_settled = (move := (z - before) @ chol) @ move <= in_state
+    return z, done, inverse
+
+
+def _anneal(
+    design: np.ndarray, target: np.ndarray, kernel: Kernel, variance: np.ndarray, max_iter: int
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """From a vague forecast, the kernels start wide and narrow in stages."""
+    n, widening = len(design), np.ones_like(target)
+    widening[n:] += variance * (target[n:] ** 2 < _GATE**2 * (1 + variance))
+    widening[:n] = widening.max()
+    first = _inverse_normal(design, kernel.weight_and_curvature(target**2 / widening)[0])
 
     z, done, stages = np.zeros(n), 0, math.ceil(math.log10(widening.max()))
     for left in range(stages, 0, -1):
         scale = widening ** (-0.5 * left / stages)
         limit = max_iter - left * (max_iter // (stages + 1)) - done
-        z, used = _bfgs(design, target, kernel, scale, first, z, limit, _ROUGH_TOLERANCE)
+        z, used, _ = _bfgs(design, target, kernel, scale, first, z, limit, _ROUGH_TOLERANCE)
         done += used
-    limits = max_iter - done, (tol * _SIGMAS_PER_TOL) ** 2, (chol, in_state)
-    z, used = _bfgs(design, target, kernel, None, first, z, *limits)
-    return z, done + used
+    return z, done, first
 
 
 def _bfgs(
@@ -100,8 +143,12 @@ def _bfgs(
     max_iter: int,
     in_sigmas: float,
     in_state: tuple[np.ndarray, float] | None = None,
-) -> tuple[np.ndarray, int]:
-    """Self-scaling BFGS. The inverse Hessian is `size` times the upper triangle of `matrix`."""
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """Self-scaling BFGS, in the precision of its arguments.
+
+    The inverse Hessian is `size` times the upper triangle of `matrix`, and is the last result.
+    """
+    symv, syr2 = (blas.dsymv, blas.dsyr2) if z.dtype == float else (blas.ssymv, blas.ssyr2)
 
     def squared(errors: np.ndarray) -> np.ndarray:
         return np.square(errors if scale is None else scale * errors)
@@ -112,12 +159,12 @@ def _bfgs(
 
     n, errors = len(z), target - z @ design
     matrix, size = np.array(preconditioner, order="F"), 1.0
-    step = last_gradient = direction = np.zeros(n)
-    least_curvature = 0.0
+    step = last_gradient = direction = np.zeros_like(z)
+    least_curvature, tiny = 0.0, np.finfo(z.dtype).tiny
     for iteration in range(1, max_iter + 1):
         weight, curvature = kernel.weight_and_curvature(squared(errors))
         gradient = design @ (weight * errors)  # Eq. 32
-        uphill, y = blas.dsymv(size, matrix, gradient), last_gradient - gradient
+        uphill, y = symv(size, matrix, gradient), last_gradient - gradient
         met = step @ y
         if met > least_curvature:
             mapped = direction - uphill
@@ -125,13 +172,13 @@ def _bfgs(
             scaling = min(max(met / expected, 1), _MOST_SELF_SCALING)
             u = (1 + scaling * expected / met) / (2 * met) * step - scaling / met * mapped
             size *= scaling
-            matrix = blas.dsyr2(1 / size, u, step, a=matrix, overwrite_a=True)
-            uphill = blas.dsymv(size, matrix, gradient)
+            matrix = syr2(1 / size, u, step, a=matrix, overwrite_a=True)
+            uphill = symv(size, matrix, gradient)
         direction, last_gradient = uphill, gradient
 
         effect = direction @ design
         squares = effect * effect
-        rise, bound, newton = gradient @ direction, weight @ squares + _TINY, curvature @ squares
+        rise, bound, newton = gradient @ direction, weight @ squares + tiny, curvature @ squares
         length = rise / max(newton, bound / 2)
         longer = min(rise / max(newton, bound / 1e3), _TRUST_RADIUS / math.sqrt(bound))
         if longer > length and gains(errors - longer * effect, errors):
@@ -140,7 +187,8 @@ def _bfgs(
         z, errors = z + step, errors - length * effect
 
         if length**2 * squares[n:].sum() <= in_sigmas and (
-            in_state is None or (move := step @ in_state[0]) @ move <= in_state[1]
+            in_state is None
+            or (rise / bound) ** 2 * ((move := direction @ in_state[0]) @ move) <= in_state[1]
         ):
-            return z, iteration
-    return z, max(max_iter, 0)
+            return z, iteration, size * matrix
+    return z, max(max_iter, 0), size * matrix

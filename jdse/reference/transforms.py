@@ -69,6 +69,11 @@ class Holt:
         """Eq. 2 is linear in the state, and this is its derivative."""
         return self._upsilon * (1 + self._theta)
 
+    def awaits_trend(self) -> bool:
+        """Whether the trend is still zero, as it is when the first two frames come."""
+        rounding = 4 * np.finfo(float).eps * np.abs(self._level)
+        return self._upsilon * self._theta > 0 and bool(np.all(np.abs(self._trend) <= rounding))
+
     def remember(self, x: np.ndarray) -> None:
         self._level, self._trend = self._smooth(x)
 

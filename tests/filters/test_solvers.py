@@ -24,7 +24,7 @@ def test_no_iteration_lowers_the_correntropy(kernel, prior_scale):
         )
         problem = regression, Criterion(mixture, mixture), prior_scale
         start = Solution.at(np.zeros(6))
-        path = np.array([solve(*problem, np.eye(6), Stop(k, 0.0), start).z for k in range(30)])
+        path = np.array([solve(*problem, np.eye(6), Stop(k, 0.0), start)[0].z for k in range(30)])
         errors = np.hstack([path, innovation - path @ jacobian])
         scale = np.r_[np.full(6, prior_scale), np.ones(15)]
         correntropy = sum(kernel(scale * errors**2, width) for width in (0.7, 2.5)) @ (1 / scale)

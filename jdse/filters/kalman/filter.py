@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jdse.filters.arguments import as_gaussian, checked_params
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
-from jdse.filters.kalman.predict import Forecaster, Link
+from jdse.filters.kalman.predict import Forecaster, Holt, Link
 from jdse.filters.kalman.update import Posterior, correntropy_update, kalman_update
 from jdse.filters.kernels import Criterion, Kernel, Mixture
 from jdse.filters.model import Model
@@ -100,6 +100,15 @@ class KalmanFilter(GaussianFilter):
     linearise: Linearise = field(metadata={"static": True})
     kernel: Kernel | None = field(metadata={"static": True})
     solver: Solver = field(metadata={"static": True})
+
+    def predict(
+        self, params: Params, state: State, frame: Reading, inputs: Any
+    ) -> tuple[State, Regression]:
+        forecast, regression = super().predict(params, state, frame, inputs)
+        if isinstance(self.transition, Holt):
+            sets_trend = self.transition.awaits_trend(params, state.memory)
+            regression = regression._replace(sets_trend=sets_trend)
+        return forecast, regression
 
     def update(self, params: Params, regression: Regression) -> Posterior:
         if self.kernel is None:

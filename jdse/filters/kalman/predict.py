@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jdse.filters.model import Model
 from jdse.filters.regression.linalg import as_matrix, cholesky, gram
@@ -47,6 +47,12 @@ class Holt:
         level = upsilon * x + (1 - upsilon) * (old.level + old.trend)  # Eq. 3
         trend = theta * (level - old.level) + (1 - theta) * old.trend  # Eq. 4
         return level + trend, HoltMemory(level, trend)
+
+    def awaits_trend(self, params: Params, memory: HoltMemory) -> Bool[Array, ""]:
+        """Whether the trend is still zero, as it is when the first two frames come."""
+        rounding = 4 * jnp.finfo(memory.level.dtype).eps * jnp.abs(memory.level)
+        learns = jnp.asarray(params.holt_level * params.holt_trend) > 0
+        return learns & jnp.all(jnp.abs(memory.trend) <= rounding)
 
     def predict(
         self, params: Params, state: State, linearise: Linearise, elapsed: ArrayLike, inputs: Any

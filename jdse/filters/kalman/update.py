@@ -7,9 +7,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jdse.filters.kernels import Criterion
-from jdse.filters.regression.linalg import cholesky, diagonal, forward_solve, gram, inverse, solve
+from jdse.filters.regression.linalg import (
+    cholesky,
+    diagonal,
+    forward_solve,
+    gram,
+    inverse,
+    solve,
+    symmetric_product,
+)
 from jdse.filters.regression.solvers import Solver, fixed_point
-from jdse.filters.regression.whiten import Regression
+from jdse.filters.regression.whiten import Regression, least_prior_weight
 from jdse.filters.types import Info, Params
 
 
@@ -73,15 +81,14 @@ def sandwich_cov(
     is the variance of each reading's weighted error.
     """
     chol, jacobian, epsilon = regression.chol, regression.jacobian, jnp.finfo(weight.dtype).eps
-    # Where nothing has any weight, a trace of the prior's keeps the forecast's covariance.
-    prior_weight = prior_weight + epsilon**0.5
+    prior_weight = prior_weight + least_prior_weight(weight)
     squares = jnp.stack([weight, power])[:, None, :]
-    information, noise = jnp.split((jacobian * squares).reshape(2 * len(chol), -1) @ jacobian.T, 2)
+    information, noise = symmetric_product(jacobian * squares, jacobian.T)
     response = solve(information + diagonal(prior_weight), chol)
     noise += diagonal(prior_weight**2)
     # The plain product errs by ε‖A‖², which after a vague forecast is every digit.
     return lax.cond(
         jnp.max(information) > epsilon**-0.25,
         lambda: gram((cholesky(noise) @ response).T),
-        lambda: response.T @ noise @ response,
+        lambda: symmetric_product(response.T @ noise, response),
     )

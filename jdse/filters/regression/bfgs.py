@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jdse.filters.compiling import Result, as_one_kernel
-from jdse.filters.kernels import Criterion, cauchy, gaussian, huber
+from jdse.filters.kernels import Criterion
 from jdse.filters.regression.whiten import Regression
 
 # Where the correntropy is flat, a step may change the weighted errors by this many σ. Longer ones
@@ -80,8 +80,7 @@ def compiled_as_one(
     criterion: Criterion, function: Callable[..., Result], *arguments: Any
 ) -> Result:
     """Call a function as one XLA kernel, unless a user's own operations might forbid that."""
-    is_own = criterion.readings.kernel in (cauchy, gaussian, huber)
-    return as_one_kernel(function, *arguments) if is_own else function(*arguments)
+    return as_one_kernel(function, *arguments) if criterion.is_built_in else function(*arguments)
 
 
 def _anneal(
@@ -112,7 +111,7 @@ def _anneal(
         )
         resumed = last._replace(converged=jnp.bool_(False))
         widened = regression._replace(kernel_scale=scale)
-        return maximise(widened, criterion, prior_scale, preconditioner, limits, resumed)
+        return maximise(widened, criterion, prior_scale, preconditioner, limits, resumed)[0]
 
     return lax.fori_loop(jnp.int32(0), stages + 1, stage, Solution.at(start))
 
@@ -124,9 +123,10 @@ def maximise(
     preconditioner: Float[Array, "n n"],
     stop: Stop,
     start: Solution,
-) -> Solution:
-    """From `start` to a maximum of Eq. 30. The preconditioner is the first inverse Hessian.
+) -> tuple[Solution, Float[Array, "n n"]]:
+    """From `start` to a maximum of Eq. 30, and the inverse Hessian that was learned on the way.
 
+    The preconditioner is the first inverse Hessian.
     `prior_scale` multiplies the squared errors that the forecast's kernel sees.
     """
     prior, readings = criterion
@@ -143,9 +143,10 @@ def maximise(
         # The weights define a parabola that lies below the correntropy, so a step of up to twice
         # the way to its top is safe. A longer one is taken only if the correntropy rises.
         derivative = gradient @ direction
-        bound = prior_weight @ direction**2 + weight @ effect**2 + tiny
-        newton = prior.curvature(prior_squared) @ direction**2
-        newton += readings.curvature(squared) @ effect**2
+        by_reading = jnp.stack([weight, readings.curvature(squared), jnp.ones_like(weight)])
+        bound, newton, squared_effect = by_reading @ effect**2
+        bound += prior_weight @ direction**2 + tiny
+        newton += prior.curvature(prior_squared) @ direction**2
         safe = derivative / (jnp.maximum(newton, bound / 2) + tiny)
         longer = jnp.minimum(
             derivative / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
@@ -158,9 +159,11 @@ def maximise(
             lambda: safe,
         )
 
-        settled = length**2 * (effect @ effect) <= stop.in_sigmas
+        settled = length**2 * squared_effect <= stop.in_sigmas
         if stop.in_state is not None:
-            settled &= length**2 * jnp.sum((direction @ regression.chol) ** 2) <= stop.in_state
+            # Eq. 43 judges the move that reweighting would make, which is to the parabola's top.
+            move = derivative / bound * (direction @ regression.chol)
+            settled &= move @ move <= stop.in_state
         step = length * direction
         solution = Solution(z + step, z + step, last.solution.iterations + 1, settled)
         residual = last.residual - length * effect
@@ -180,7 +183,8 @@ def maximise(
 
     zero = jnp.zeros_like(start.z)
     first = _Iterate(start, regression.residual(start.z), preconditioner, zero, zero, zero, zero[0])
-    return lax.while_loop(lambda s: s.solution.unfinished(stop.max_iter), iterate, first).solution
+    last = lax.while_loop(lambda s: s.solution.unfinished(stop.max_iter), iterate, first)
+    return last.solution, last.inverse_hessian
 
 
 def _updated(last: _Iterate, gradient: Array) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:

@@ -1,5 +1,7 @@
 """Cholesky factors and solves. Factors are upper triangular: matrix = cholᵀ chol."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jdse.filters.compiling import as_one_kernel, full_precision
 
 # Up to this order a compiled loop beats LAPACK, whose calls cost microseconds to set up.
-_LARGEST_SMALL = 40
+LARGEST_SMALL = 40
 VECTOR_LANES = 8
+_NARROWEST_STRIP, _MOST_STRIPS = 28, 6
 
 
 def as_matrix(cov: Float[ArrayLike, "..."], like: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -25,7 +28,31 @@ def diagonal(entries: Float[Array, " n"]) -> Float[Array, "n n"]:
 
 
 def gram(rows: Float[Array, "k m"]) -> Float[Array, "k k"]:
-    return rows @ rows.T
+    return symmetric_product(rows, rows.T)
+
+
+def symmetric_product(
+    left: Float[Array, "*stack n k"], right: Float[Array, "k n"]
+) -> Float[Array, "*stack n n"]:
+    """left @ right, where that is known to be symmetric.
+
+    XLA has no such product, so the lower triangle is computed in strips of columns and mirrored.
+    """
+    *stack, order, inner = left.shape
+    strips = min(order // _NARROWEST_STRIP, _MOST_STRIPS)
+    if strips < 2:
+        return (left.reshape(-1, inner) @ right).reshape(*stack, order, order)
+    width = VECTOR_LANES * round(order / strips / VECTOR_LANES)
+    result = jnp.zeros((*stack, order, order), left.dtype)
+    for start, end in pairwise([*range(0, strips * width, width), order]):
+        rows = left[..., start:, :].reshape(-1, inner)
+        strip = (rows @ right[:, start:end]).reshape(*stack, order - start, end - start)
+        result = _placed(_placed(result, strip.mT, start), strip, start)
+    return result
+
+
+def _placed(matrix: Array, block: Array, corner: int) -> Array:
+    return lax.dynamic_update_slice(matrix, block, (0,) * (matrix.ndim - 2) + (corner, corner))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -36,7 +63,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @jax.custom_jvp
 def forward_solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """chol⁻ᵀ right, so that resultᵀ result is rightᵀ matrix⁻¹ right."""
-    if len(matrix) > _LARGEST_SMALL:
+    if len(matrix) > LARGEST_SMALL:
         return _forward_by_lapack(matrix, right)
     return lax.platform_dependent(matrix, right, cpu=_forward_by_rows, default=_forward_by_lapack)
 
@@ -49,13 +76,8 @@ def _forward_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arra
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """matrix⁻¹ right, for a positive definite matrix."""
-    if len(matrix) <= _LARGEST_SMALL:
+    if len(matrix) <= LARGEST_SMALL:
         return inverse(matrix) @ right
-    return solve_by_lapack(matrix, right)
-
-
-def solve_by_lapack(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """`solve`, slower for a small matrix but quicker to compile."""
     lower = cholesky(matrix).T
     half = lax.linalg.triangular_solve(lower, right.T, lower=True, transpose_a=True)
     return lax.linalg.triangular_solve(lower, half, lower=True).T
@@ -63,8 +85,7 @@ def solve_by_lapack(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a positive definite matrix."""
-    half = forward_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
-    return half.T @ half
+    return gram(forward_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype)).T)
 
 
 def jitter(matrix: Float[Array, "n n"]) -> float:

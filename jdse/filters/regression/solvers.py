@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jdse.filters.compiling import full_precision
+from jdse.filters.compiling import Result, chosen, full_precision
 from jdse.filters.kernels import Criterion
-from jdse.filters.regression.bfgs import Solution, Stop, anneal, compiled_as_one
-from jdse.filters.regression.linalg import diagonal, solve_by_lapack
-from jdse.filters.regression.whiten import Regression
+from jdse.filters.regression.bfgs import Solution, Stop, anneal, compiled_as_one, maximise
+from jdse.filters.regression.linalg import LARGEST_SMALL, diagonal, inverse
+from jdse.filters.regression.whiten import Regression, least_prior_weight
 
 Solver = Callable[[Regression, Criterion, ArrayLike, ArrayLike], Solution]
 
@@ -24,6 +24,10 @@ _GATE = 5.0
 # Eq. 43 is relative to the state, so far from the origin it would stop at once. The last step must
 # also be small in the readings' σ: 0.03 at the default `tol`.
 _SIGMAS_PER_TOL = 3e4
+# By this iteration Algorithm 1 has mostly chosen its maximum, and would only crawl towards it.
+_REWEIGHTINGS = 20
+# The least `tol` that single precision can meet.
+_SINGLE_TOL = 1e-6
 
 
 def pinv(
@@ -47,32 +51,105 @@ def pinv(
     return lax.while_loop(lambda last: last.unfinished(max_iter), iterate, start)
 
 
+class _Start(NamedTuple):
+    """Where BFGS begins, and its first inverse Hessian."""
+
+    solution: Solution
+    inverse_hessian: Float[Array, "n n"]
+
+
 def quasi_newton(
     regression: Regression, criterion: Criterion, tol: ArrayLike, max_iter: ArrayLike
 ) -> Solution:
-    """BFGS from the forecast. Unless the forecast is vague, nothing is factorised.
+    """BFGS from the forecast, which in a usual step factorises nothing.
 
-    The kernels measure a reading against its own σ. From a vague forecast a sound reading lies
-    many of those away, so its kernel starts as wide as its innovation's variance.
+    Two kinds of step are not usual:
+
+    - The kernels measure a reading against its own σ. From a vague forecast a sound reading lies
+      many of those away, so its kernel starts as wide as its innovation's variance.
+    - Where there are several maxima, BFGS tends to one further from the forecast than Algorithm 1
+      does. Most such steps are the first, whose forecast is the widest, and whose errors stay in
+      Holt's trend. So those begin with Algorithm 1's own iterations, where these are cheap.
     """
-    regression = regression._replace(linearisation_residual=None)
-    jacobi, is_vague, weight, widening, stages, in_state = compiled_as_one(
-        criterion, _starting_values, regression, criterion, tol
+    sets_trend = regression.sets_trend
+    regression = regression._replace(linearisation_residual=None, sets_trend=None)
+    jacobi, is_vague, widening, stages, size = compiled_as_one(
+        criterion, _starting_values, regression, criterion
     )
-    start = jnp.zeros_like(regression.forecast)
+    start, n = _Start(Solution.at(jnp.zeros_like(regression.forecast)), jacobi), len(jacobi)
+    # The last iteration is always one of BFGS in full precision, and only it can converge.
+    spare = jnp.where(is_vague, 0, max_iter - 1)
+    reweightings = jnp.zeros_like(spare)
+    if n > LARGEST_SMALL:
+        rough = _stop(spare, jnp.maximum(tol, _SINGLE_TOL), size)
+        start = _in_single_precision(regression, criterion, rough, start)
+    elif sets_trend is not None:
+        reweightings = sets_trend * jnp.minimum(_REWEIGHTINGS, spare)
+    first, inverse_hessian = _reweighted(
+        regression, criterion, _stop(reweightings, tol, size), start, is_vague, widening
+    )
+    stop = _stop(max_iter - first.iterations, tol, size)
+    found = anneal(regression, criterion, inverse_hessian, stop, first.z, widening, stages)
+    return found._replace(iterations=first.iterations + found.iterations)
 
-    def factorised(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        information = regression.information(criterion.prior.weight(start), carry[0] * weight)
-        return ~carry[0], solve_by_lapack(information, diagonal(start + 1))
 
-    # A loop of no or one pass, since under `vmap` a `cond` would always factorise.
-    _, preconditioner = lax.while_loop(lambda carry: carry[0], factorised, (is_vague, jacobi))
-    stop = Stop(max_iter, (tol * _SIGMAS_PER_TOL) ** 2, in_state)
-    return anneal(regression, criterion, preconditioner, stop, start, widening, stages)
+def _stop(max_iter: ArrayLike, tol: ArrayLike, size: Array) -> Stop:
+    return Stop(max_iter, (tol * _SIGMAS_PER_TOL) ** 2, tol**2 * size)  # Eq. 43
 
 
-def _starting_values(regression: Regression, criterion: Criterion, tol: Array) -> tuple[Array, ...]:
-    """Jacobi's preconditioner, the first weights, how to anneal, and the step at which to stop."""
+def _reweighted(
+    regression: Regression,
+    criterion: Criterion,
+    stop: Stop,
+    start: _Start,
+    is_vague: Array,
+    widening: Array,
+) -> _Start:
+    """Iterations of Algorithm 1, and the inverse of their last normal matrix.
+
+    From a vague forecast there are none, but the matrix is inverted for the widened kernels.
+    """
+
+    def iterate(carry: tuple[Array, _Start]) -> tuple[Array, _Start]:
+        last = carry[1].solution
+        squared = regression.squared(regression.residual(last.z)) / widening
+        weight = criterion.readings.weight(squared)
+        prior_weight = criterion.prior.weight(last.z**2) + least_prior_weight(weight)
+        inverted = inverse(regression.information(prior_weight, weight))
+        z = inverted @ (regression.jacobian @ (weight * regression.innovation))
+        move = (z - last.z) @ regression.chol
+        moved = Solution(z, z, last.iterations + 1, move @ move <= stop.in_state)
+        solution = chosen(is_vague, last, moved)
+        return ~is_vague & solution.unfinished(stop.max_iter), _Start(solution, inverted)
+
+    first = is_vague | (stop.max_iter > 0), start
+    return lax.while_loop(lambda carry: carry[0], iterate, first)[1]
+
+
+def _in_single_precision(
+    regression: Regression, criterion: Criterion, stop: Stop, start: _Start
+) -> _Start:
+    """BFGS in float32. A large model's iteration waits for memory, and this halves what it reads.
+
+    The answer is dropped if a number was too large for it.
+    """
+    solution, jacobi = start
+    given = regression, criterion, jnp.ones((), jacobi.dtype), jacobi, stop, solution
+    single = _in_precision(given, jnp.float32) if criterion.is_built_in else given
+    found = _Start(*_in_precision(compiled_as_one(criterion, maximise, *single), jacobi.dtype))
+    z = found.solution.z
+    return chosen(jnp.isfinite(z @ z + jnp.trace(found.inverse_hessian)), found, start)
+
+
+def _in_precision(tree: Result, dtype: Any) -> Result:
+    def converted(leaf: Array) -> Array:
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(converted, tree)
+
+
+def _starting_values(regression: Regression, criterion: Criterion) -> tuple[Array, ...]:
+    """Jacobi's preconditioner, how to anneal, and the squared size of the state."""
     forecast, chol, variance = regression.forecast, regression.chol, regression.forecast_variance()
     is_vague, squared = _is_vague(variance), regression.squared(regression.innovation)
     is_explained = squared < _GATE**2 * (1 + variance)
@@ -80,11 +157,10 @@ def _starting_values(regression: Regression, criterion: Criterion, tol: Array) -
     stages = jnp.ceil(jnp.log10(jnp.nan_to_num(widening.max()))).astype(jnp.int32)
 
     prior_weight = criterion.prior.weight(jnp.zeros_like(forecast))
-    weight = criterion.readings.weight(squared / widening)
+    weight = criterion.readings.weight(squared)
     jacobi = diagonal(1 / (prior_weight + regression.jacobian**2 @ weight))
-    # Eq. 43. The forecast's spread gives a scale to a state that lies at the origin.
-    in_state = tol**2 * (forecast @ forecast + chol[0] @ chol[0])
-    return jacobi, is_vague, weight, widening, stages, in_state
+    # The forecast's spread gives a size to a state that lies at the origin.
+    return jacobi, is_vague, widening, stages, forecast @ forecast + chol[0] @ chol[0]
 
 
 def _is_vague(variance: Float[Array, " m"]) -> Array:

@@ -8,7 +8,14 @@ from jaxtyping import Array, Bool, Float
 
 from jdse.filters.compiling import computed_once
 from jdse.filters.kernels import Criterion
-from jdse.filters.regression.linalg import cholesky, diagonal, forward_solve, gram, solve
+from jdse.filters.regression.linalg import (
+    cholesky,
+    diagonal,
+    forward_solve,
+    gram,
+    solve,
+    symmetric_product,
+)
 from jdse.filters.regression.linearise import Linear
 from jdse.filters.types import Reading
 
@@ -21,6 +28,7 @@ class Regression(NamedTuple):
 
     A missing reading's column is zero, so it has no say. `kernel_scale` multiplies the squared
     errors that the kernel sees, and is 0 for an exact reading, which is never rejected.
+    `sets_trend` marks the first frames of a forecaster that has a trend to learn.
     """
 
     forecast: Float[Array, " n"]
@@ -30,6 +38,7 @@ class Regression(NamedTuple):
     innovation: Float[Array, " m"]
     kernel_scale: Float[Array, " m"]
     whitener: Float[Array, " m"] | Float[Array, "m m"]
+    sets_trend: Bool[Array, ""] | None = None
 
     def in_sigmas(self, errors: Float[Array, " m"]) -> Float[Array, " m"]:
         """Errors in the readings' units as errors in σ, with 0 for the missing."""
@@ -64,7 +73,7 @@ class Regression(NamedTuple):
 
     def information(self, prior_weight: Array, weight: Array) -> Float[Array, "n n"]:
         """The normal matrix of the weighted regression (Eq. 54)."""
-        return (self.jacobian * weight) @ self.jacobian.T + diagonal(prior_weight)
+        return symmetric_product(self.jacobian * weight, self.jacobian.T) + diagonal(prior_weight)
 
     def forecast_variance(self) -> Float[Array, " m"]:
         """The variance of each reading's forecast, as a multiple of the reading's own."""
@@ -83,6 +92,11 @@ class Regression(NamedTuple):
         precision = _diagonal_of(self.whitener)
         scales = jnp.log(jnp.where(precision > 0, precision / (2 * jnp.pi) ** 0.5, 1))
         return scales.sum() - jnp.log(jnp.diag(cholesky(information))).sum() - squares / 2
+
+
+def least_prior_weight(like: Array) -> float:
+    """Where nothing has weight, this trace of the forecast's keeps the normal matrix regular."""
+    return jnp.finfo(like.dtype).eps ** 0.5
 
 
 def whiten(forecast: Array, chol: Array, linear: Linear, frame: Reading) -> Regression:
