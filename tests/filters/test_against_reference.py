@@ -17,7 +17,17 @@ Q, R, P0 = 1e-5, 1e-2, 1e-4
 PAPER_FILTERS = ["ekf", "ukf", "mcc-ukf", "ckmc-ukf", "ckmmc-ukf"]
 
 
-def both(name, solver, settings, coefficients, network="ieee14", steps=8, theirs="pinv", p0=P0):
+def both(
+    name,
+    solver,
+    settings,
+    coefficients,
+    network="ieee14",
+    steps=8,
+    theirs="pinv",
+    p0=P0,
+    outlier=0.0,
+):
     grid = load_grid(network)
     meters, start = paper_meters(grid), start_state(grid)
     read = reference.power_readings(grid, meters)
@@ -26,6 +36,7 @@ def both(name, solver, settings, coefficients, network="ieee14", steps=8, theirs
     readings = read(start) + rng.normal(size=shape) * rng.choice([0.1, 0.7], shape, p=[0.8, 0.2])
     readings[rng.random(shape) < 0.1] = np.nan
     readings[2] = np.nan
+    readings[4, :3] += outlier
 
     filter = jdse.make_filter(name, measurement_function(grid, meters), solver=solver)
     params = jdse.make_params(name, Q, R, **settings)
@@ -61,6 +72,46 @@ def test_the_fast_solver_reaches_the_same_point_with_three_unequal_kernels(netwo
     assert ours.info.converged.all()
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-9)
     np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
+
+
+@pytest.mark.parametrize("largest", [0.0, 1e30], ids=["usual", "beyond float32"])
+def test_on_a_larger_grid_the_twins_agree_though_they_begin_in_float32(largest):
+    kernels = {"sigma1": 2, "sigma2": 5, "sigma3": 40}
+    coefficients = reference.Coefficients(widths=(2, 5, 40))
+    with np.errstate(over="ignore", invalid="ignore"):
+        ours, theirs = both(
+            "ckmmc-ukf", "auto", kernels, coefficients, "ieee30", theirs="auto", outlier=largest
+        )
+    assert ours.info.converged.all()
+    np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-5)
+    if not largest:
+        np.testing.assert_allclose(ours.info.iterations, theirs.iterations, atol=1)
+
+
+def test_in_a_wide_batch_of_first_frames_the_fast_solver_chooses_algorithm_1s_maximum():
+    """These steps have the most maxima, and decide the ARMSE. BFGS alone differs in one of six."""
+    runs, grid, rng = 128, load_grid("ieee14"), np.random.default_rng(0)
+    meters, start = paper_meters(grid), start_state(grid)
+    read, identity = reference.power_readings(grid, meters), np.eye(len(start))
+    guesses = start + rng.normal(0, P0**0.5, (runs, len(start)))
+    frames = read(start) + rng.normal(0, R**0.5, (runs, len(meters.port)))
+    filter = jdse.make_filter("ckmmc-ukf", measurement_function(grid, meters))
+    params = jdse.make_params("ckmmc-ukf", Q, R)
+    step = jax.vmap(lambda guess, frame: filter.step(params, filter.init(guess, P0), frame))
+    ours, info = jax.jit(step)(guesses, frames)
+
+    def alone(solver):
+        noises = Q * identity, np.full(len(meters.port), R)
+        return [
+            reference.run("ckmmc-ukf", read, guess, P0 * identity, [frame], *noises, solver=solver)
+            for guess, frame in zip(guesses, frames, strict=True)
+        ]
+
+    twins = alone("auto")
+    np.testing.assert_allclose(ours.mean, np.vstack([each.mean for each in twins]), atol=1e-7)
+    np.testing.assert_array_equal(info.iterations, np.hstack([each.iterations for each in twins]))
+    distance = np.abs(ours.mean - np.vstack([each.mean for each in alone("pinv")])).max(axis=1)
+    assert np.mean(distance > 0.1 * P0**0.5) < 0.06
 
 
 @pytest.mark.filterwarnings("ignore::jdse.JdseWarning")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jdse.filters.batching import narrowing_while_loop
 from jdse.filters.compiling import Result, as_one_kernel
 from jdse.filters.kernels import Criterion
 from jdse.filters.regression.whiten import Regression
@@ -44,7 +45,14 @@ class Stop(NamedTuple):
     in_state: ArrayLike | None = None
 
 
-class _Iterate(NamedTuple):
+class _Climb(NamedTuple):
+    regression: Regression
+    criterion: Criterion
+    prior_scale: Float[Array, ""]
+    stop: Stop
+
+
+class _BfgsState(NamedTuple):
     """`step` is the last change of z, and `bound` the curvature of the lower bound along it."""
 
     solution: Solution
@@ -129,65 +137,77 @@ def maximise(
     The preconditioner is the first inverse Hessian.
     `prior_scale` multiplies the squared errors that the forecast's kernel sees.
     """
-    prior, readings = criterion
-    tiny = jnp.finfo(start.z.dtype).tiny
-
-    def iterate(last: _Iterate) -> _Iterate:
-        z, squared = last.solution.z, regression.squared(last.residual)
-        prior_squared = prior_scale * z**2
-        prior_weight, weight = prior.weight(prior_squared), readings.weight(squared)
-        gradient = regression.jacobian @ (weight * last.residual) - prior_weight * z  # Eq. 32
-        inverse_hessian, direction = _updated(last, gradient)
-        effect = direction @ regression.jacobian
-
-        # The weights define a parabola that lies below the correntropy, so a step of up to twice
-        # the way to its top is safe. A longer one is taken only if the correntropy rises.
-        derivative = gradient @ direction
-        by_reading = jnp.stack([weight, readings.curvature(squared), jnp.ones_like(weight)])
-        bound, newton, squared_effect = by_reading @ effect**2
-        bound += prior_weight @ direction**2 + tiny
-        newton += prior.curvature(prior_squared) @ direction**2
-        safe = derivative / (jnp.maximum(newton, bound / 2) + tiny)
-        longer = jnp.minimum(
-            derivative / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
-        )
-        length = lax.cond(
-            longer > safe,
-            lambda: jnp.where(
-                increase(z, last.residual, longer * direction, longer * effect) > 0, longer, safe
-            ),
-            lambda: safe,
-        )
-
-        settled = length**2 * squared_effect <= stop.in_sigmas
-        if stop.in_state is not None:
-            # Eq. 43 judges the move that reweighting would make, which is to the parabola's top.
-            move = derivative / bound * (direction @ regression.chol)
-            settled &= move @ move <= stop.in_state
-        step = length * direction
-        solution = Solution(z + step, z + step, last.solution.iterations + 1, settled)
-        residual = last.residual - length * effect
-        return _Iterate(
-            solution, residual, inverse_hessian, gradient, direction, step, length**2 * bound
-        )
-
-    def increase(z: Array, residual: Array, step: Array, effect: Array) -> Array:
-        """Of the correntropy, by a step whose `effect` is the fall of the residual."""
-        before, after = regression.squared(residual), regression.squared(residual - effect)
-        # An exact reading is weighed by least squares, and the others as if by their own kernel.
-        scale = regression.kernel_scale
-        by_kernel = (readings.similarity(after) - readings.similarity(before)) / (scale + tiny)
-        of_readings = jnp.where(scale > 0, by_kernel, effect * (2 * residual - effect))
-        old, new = (prior.similarity(prior_scale * errors**2) for errors in (z, z + step))
-        return of_readings.sum() + (new - old).sum() / prior_scale
-
     zero = jnp.zeros_like(start.z)
-    first = _Iterate(start, regression.residual(start.z), preconditioner, zero, zero, zero, zero[0])
-    last = lax.while_loop(lambda s: s.solution.unfinished(stop.max_iter), iterate, first)
+    first = _BfgsState(
+        start, regression.residual(start.z), preconditioner, zero, zero, zero, zero[0]
+    )
+    problem = _Climb(regression, criterion, prior_scale, stop)
+    last = narrowing_while_loop(_is_unfinished, _iterate, problem, first)
     return last.solution, last.inverse_hessian
 
 
-def _updated(last: _Iterate, gradient: Array) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+def _is_unfinished(problem: _Climb, last: _BfgsState) -> Array:
+    return last.solution.unfinished(problem.stop.max_iter)
+
+
+def _iterate(problem: _Climb, last: _BfgsState) -> _BfgsState:
+    regression, (prior, readings), prior_scale, stop = problem
+    tiny = jnp.finfo(last.residual.dtype).tiny
+    z, squared = last.solution.z, regression.squared(last.residual)
+    prior_squared = prior_scale * z**2
+    prior_weight, weight = prior.weight(prior_squared), readings.weight(squared)
+    gradient = regression.jacobian @ (weight * last.residual) - prior_weight * z  # Eq. 32
+    inverse_hessian, direction = _updated(last, gradient)
+    effect = direction @ regression.jacobian
+
+    # The weights define a parabola that lies below the correntropy, so a step of up to twice
+    # the way to its top is safe. A longer one is taken only if the correntropy rises.
+    derivative = gradient @ direction
+    by_reading = jnp.stack([weight, readings.curvature(squared), jnp.ones_like(weight)])
+    bound, newton, squared_effect = by_reading @ effect**2
+    bound += prior_weight @ direction**2 + tiny
+    newton += prior.curvature(prior_squared) @ direction**2
+    safe = derivative / (jnp.maximum(newton, bound / 2) + tiny)
+    longer = jnp.minimum(
+        derivative / (jnp.maximum(newton, bound / 1e3) + tiny), _TRUST_RADIUS * lax.rsqrt(bound)
+    )
+    length = lax.cond(
+        longer > safe,
+        lambda: jnp.where(
+            _increase(problem, z, last.residual, longer * direction, longer * effect) > 0,
+            longer,
+            safe,
+        ),
+        lambda: safe,
+    )
+
+    settled = length**2 * squared_effect <= stop.in_sigmas
+    if stop.in_state is not None:
+        # Eq. 43 judges the move that reweighting would make, which is to the parabola's top.
+        move = derivative / bound * (direction @ regression.chol)
+        settled &= move @ move <= stop.in_state
+    step = length * direction
+    solution = Solution(z + step, z + step, last.solution.iterations + 1, settled)
+    residual = last.residual - length * effect
+    return _BfgsState(
+        solution, residual, inverse_hessian, gradient, direction, step, length**2 * bound
+    )
+
+
+def _increase(problem: _Climb, z: Array, residual: Array, step: Array, effect: Array) -> Array:
+    """Of the correntropy, by a step whose `effect` is the fall of the residual."""
+    regression, (prior, readings), prior_scale, _ = problem
+    tiny = jnp.finfo(z.dtype).tiny
+    before, after = regression.squared(residual), regression.squared(residual - effect)
+    # An exact reading is weighed by least squares, and the others as if by their own kernel.
+    scale = regression.kernel_scale
+    by_kernel = (readings.similarity(after) - readings.similarity(before)) / (scale + tiny)
+    of_readings = jnp.where(scale > 0, by_kernel, effect * (2 * residual - effect))
+    old, new = (prior.similarity(prior_scale * errors**2) for errors in (z, z + step))
+    return of_readings.sum() + (new - old).sum() / prior_scale
+
+
+def _updated(last: _BfgsState, gradient: Array) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """The inverse Hessian after the last step, and the next direction.
 
     This is the BFGS update, with the self-scaling of Oren and Luenberger (1974).
