@@ -1,13 +1,19 @@
-"""How long a wide batch waits for its slowest run, as a count that no hardware changes."""
+"""How long a wide batch waits for its slowest run, as counts that no hardware changes.
+
+With `--against`, also such a batch's time on one core, beside another checkout's.
+"""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Array
 
+from benchmarks.checkouts import ROOT, in_turns, median_micros, simulator, speed_up
 from benchmarks.plan import Plan
-from benchmarks.report import table
+from benchmarks.report import pair, table
 from benchmarks.simulated import KERNELS, prepare
+from jdse.filters.batching import batch_widths
 from jdse.filters.driver import run_filter
 from jdse.filters.settings import resolve
 from jdse.io.networks import load_grid
@@ -16,9 +22,17 @@ from jdse.simulation.montecarlo import Setup
 
 _FILTER = "ckmmc-ukf"
 _ABOUT = """\
-`ckmmc-ukf` in scenario 1. Runs that go side by side, as on a GPU, all iterate until the slowest \
-has converged. So the passes of a step are the most iterations that any run needs in it."""
-_HEADER = ("kernels", "iterations of the mean run", "passes of the batch", "unconverged steps")
+`ckmmc-ukf` in scenario 1. Runs that go side by side, as on a GPU, wait for the slowest, so the \
+passes of a step are the most iterations that any run needs in it. The batch narrows as runs \
+finish, and its work counts each pass by its width. Algorithm 1's iterations in the first two \
+steps count as those of BFGS."""
+_HEADER = (
+    "kernels",
+    "iterations of the mean run",
+    "passes",
+    "work, in whole passes",
+    "unconverged steps",
+)
 
 
 def report(plan: Plan) -> Iterator[str]:
@@ -33,9 +47,35 @@ def report(plan: Plan) -> Iterator[str]:
                 counts, converged = Program(_counted, machine, width, setup, numbers)(
                     setup, numbers
                 )
-                rows.append((kernels, counts.mean(), counts.max(0).mean(), int((~converged).sum())))
+                rows.append(
+                    (
+                        kernels,
+                        counts.mean(),
+                        counts.max(0).mean(),
+                        _work(counts),
+                        int((~converged).sum()),
+                    )
+                )
             title = f"{network}, {len(numbers)} runs of {plan.steps} steps"
             yield f"### {title}\n\n{table(_HEADER, rows)}"
+            if plan.against:
+                yield _beside(plan.against, plan.rounds, network, len(numbers), plan.steps // 4)
+
+
+def _work(counts: np.ndarray) -> float:
+    """For iterations by run and step. A width lasts until the runs that are left fit the next."""
+    widths, slowest_first = batch_widths(len(counts)), -np.sort(-counts, axis=0)
+    ends = [slowest_first[room].mean() for room in (*widths[1:], 0)]
+    return float(np.diff(ends, prepend=0) @ widths / len(counts))
+
+
+def _beside(checkout: Path, turns: int, network: str, runs: int, steps: int) -> str:
+    with simulator(ROOT) as own, simulator(checkout) as other:
+        sides = in_turns([own, other], turns, network, runs, steps, runs)
+    return (
+        f"All side by side on one core, for {steps} steps: {pair(map(median_micros, sides))} µs a "
+        f"step here / at {checkout.name}, which is {speed_up(*sides)} times as fast."
+    )
 
 
 def _counted(setup: Setup, number: Array) -> tuple[Array, Array]:
