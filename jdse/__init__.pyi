@@ -14,8 +14,8 @@ from .estimation.stream import Stream as Stream
 from .filters.catalog import make_filter as make_filter
 from .filters.catalog import make_params as make_params
 from .filters.checking import check_filter as check_filter
+from .filters.driver import log_likelihood as log_likelihood
 from .filters.driver import run_filter as run_filter
-from .filters.likelihood import log_likelihood as log_likelihood
 from .filters.plugins.loading import register_filter as register_filter
 from .filters.smoother import run_smoother as run_smoother
 from .filters.types import Info as Info

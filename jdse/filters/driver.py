@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jdse.errors import InputError
 from jdse.filters.arguments import as_array, covariances_by_step, is_traced
+from jdse.filters.compiling import full_precision
 from jdse.filters.diagnostics import (
     is_rejected,
     warn_of_coarse_readings,
@@ -75,6 +76,33 @@ def run_filter(
             and `measure(x, inputs[t])`.
     """
     return scan_steps(filter, params, state, readings, inputs, lambda s: keep(s.after, s.info))
+
+
+@full_precision
+def log_likelihood(
+    filter: Filter,
+    params: Params,
+    state: State,
+    readings: Reading | Float[ArrayLike, "steps m"],
+    *,
+    inputs: Any = None,
+) -> Float[Array, ""]:
+    """Σₜ log N(yₜ; ŷₜ, Sₜ), where ŷₜ and Sₜ are what the filter predicts from earlier readings.
+
+    Missing readings are left out. A robust filter keeps outliers out of its predictions, but they
+    are scored in full. The arguments are those of `run_filter`.
+    """
+    log_density = getattr(filter, "log_density", None)
+    if log_density is None:
+        raise InputError(
+            "log_likelihood needs a filter that predicts its readings, such as ukf, or one of "
+            "your own that is registered with smooths=True"
+        )
+
+    def score(step: Step) -> Array:
+        return log_density(step.params, step.before, step.frame, step.inputs)
+
+    return jnp.sum(scan_steps(filter, params, state, readings, inputs, score)[1])
 
 
 def scan_steps(

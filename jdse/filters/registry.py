@@ -200,7 +200,7 @@ def _learning(jump: float) -> dict[str, Setting]:
 
 def _of_the_paper(name: str, summary: str, settings: dict[str, Setting], **more: Any) -> Entry:
     """Its defaults are those of the paper's Table II."""
-    builder = f"jdse.filters.kalman.paper:{name.replace('-', '_')}"
+    builder = f"jdse.filters.kalman.filter:{name.replace('-', '_')}"
     more |= {"has_named_params": False, "has_reference": True, "is_usual": True}
     return Entry(name, summary, settings, builder, **more)
 

@@ -18,8 +18,7 @@ from jdse.filters.sparse.model import Frame, Outcome
 from jdse.filters.sparse.problem import Refits
 from jdse.filters.types import Reading, State
 from jdse.grid.channels import Channels, channels
-from jdse.grid.dense.coordinates import flow_inputs
-from jdse.grid.dense.loads import load_model
+from jdse.grid.dense.loads import flow_inputs, load_model
 from jdse.grid.dense.measurement import Measurement, measurement_function
 from jdse.grid.dense.state import split_state, start_state, state_size
 from jdse.grid.meters import Meters

@@ -8,7 +8,7 @@ import numpy as np
 
 from jdse.errors import unknown
 from jdse.reference import quasi_newton
-from jdse.reference.kernels import Cauchy, Gaussian
+from jdse.reference.quasi_newton import Cauchy, Gaussian
 from jdse.reference.transforms import Extended, Function, Holt, Unscented
 
 _TABLE_II = {"ekf": (), "ukf": (), "mcc-ukf": (5.0,), "ckmc-ukf": (1.8,), "ckmmc-ukf": (1.5, 1.5)}

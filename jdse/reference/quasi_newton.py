@@ -5,17 +5,66 @@ vector: target - z @ design.
 """
 
 import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from jdse.reference.kernels import Kernel
 from jdse.reference.transforms import Function
 
 _TRUST_RADIUS, _LEAST_CURVATURE, _MOST_SELF_SCALING = 0.3, 0.2, 1.3
 _VAGUE, _GATE, _ROUGH_TOLERANCE, _SIGMAS_PER_TOL = 10.0, 5.0, 0.1, 3e4
 _LARGEST_SMALL, _REWEIGHTINGS, _SINGLE_TOL = 40, 20, 1e-6
 _LEAST_PRIOR_WEIGHT = np.finfo(float).eps ** 0.5
+
+
+class Kernel(ABC):
+    def __init__(self, widths: np.ndarray, delta: np.ndarray) -> None:
+        self._given = widths, delta
+
+    @cached_property
+    def single(self) -> Self:
+        """The same in float32."""
+        return type(self)(*(each.astype(np.float32) for each in self._given))
+
+    @abstractmethod
+    def similarity(self, squared: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def weight_and_curvature(self, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+class Cauchy(Kernel):
+    def __init__(self, sigma: np.ndarray, delta: np.ndarray) -> None:
+        super().__init__(sigma, delta)
+        self._rate, peak = 1 / sigma[:, None], delta @ (1 / sigma)
+        self._heights, self._shares = delta / peak, delta / sigma / peak
+
+    def similarity(self, squared: np.ndarray) -> np.ndarray:
+        return self._heights @ (1 / (1 + self._rate * squared))
+
+    def weight_and_curvature(self, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kernel = 1 / (1 + self._rate * squared)
+        weights = kernel * kernel
+        return self._shares @ weights, self._shares @ (weights * (4 * kernel - 3))
+
+
+class Gaussian(Kernel):
+    def __init__(self, eta: np.ndarray, delta: np.ndarray) -> None:
+        super().__init__(eta, delta)
+        rate = 0.5 / eta**2
+        self._rate, peak = -rate[:, None], delta @ rate
+        self._heights, self._shares = delta / peak, delta * rate / peak
+
+    def similarity(self, squared: np.ndarray) -> np.ndarray:
+        return self._heights @ np.exp(self._rate * squared)
+
+    def weight_and_curvature(self, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        exponent = self._rate * squared
+        weights = np.exp(exponent)
+        return self._shares @ weights, self._shares @ (weights * (1 + 2 * exponent))
 
 
 def update(

@@ -3,9 +3,8 @@ import numpy as np
 import pandapower as pp
 import pytest
 
-from jdse.grid.dense.measurement import measurement_function
+from jdse.grid.dense.measurement import measurement_function, sinusoid
 from jdse.grid.dense.state import start_state
-from jdse.grid.dense.trig import sinusoid
 from jdse.grid.meters import Meters, paper_meters
 from jdse.io.example import example_network
 from jdse.io.networks import load_grid

@@ -7,6 +7,7 @@ Where outliers are common enough to explain those readings too, the next frame d
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -18,7 +19,6 @@ from jdse.filters.adaptive.iterated import (
     FrameModel,
     iterated_fit,
 )
-from jdse.filters.adaptive.outliers import ContaminatedNormal
 from jdse.filters.adaptive.process_noise import ProcessNoise, ScoreTest
 from jdse.filters.compiling import chosen
 from jdse.filters.regression.bfgs import Stop, anneal
@@ -34,6 +34,10 @@ _COLLINEAR = 0.02
 _PENALTY = 1.25
 # A jump's variance is (2 × size)². A deferred one lies 2 σ from the estimate, within easy reach.
 _DEFERRED_SHARE = 1 / 16
+_EM_STEPS = 5
+# The prior: this part of an outlier, of this variance. So a clean frame hardly allows for any.
+_PRIOR_COUNT, _PRIOR_VARIANCE = 0.01, 100.0
+_FIRST_CUT = 3.0
 
 
 class Jumps(NamedTuple):
@@ -106,6 +110,39 @@ def _penalised_correntropy(model: FrameModel, noise: ProcessNoise, fit: Fit, ext
     penalty = _PENALTY * model.params.jump**2 + jnp.log1p(extra / noise.variance)
     value = similarity.sum() - fit.z @ fit.z - jnp.where(extra > 0, penalty, 0).sum()
     return jnp.where(fit.linearisation_error < LARGEST_USABLE_ERROR, value, -jnp.inf)
+
+
+class ContaminatedNormal(NamedTuple):
+    """Tukey's model: N(0, 1), but for a share of the errors that are N(0, variance)."""
+
+    share: Float[Array, ""]
+    variance: Float[Array, ""]
+
+    @classmethod
+    def fitted(
+        cls, squared: Float[Array, " m"], present: Bool[Array, " m"]
+    ) -> "ContaminatedNormal":
+        """From squared errors in σ, by expectation–maximisation."""
+
+        def maximised(is_outlier: Array) -> ContaminatedNormal:
+            counted = jnp.where(present, is_outlier, 0).astype(squared.dtype)
+            count = counted.sum() + _PRIOR_COUNT
+            variance = (counted @ squared + _PRIOR_COUNT * _PRIOR_VARIANCE) / count
+            return cls(count / (present.sum(dtype=squared.dtype) + 1), variance)
+
+        def improved(_: Array, model: ContaminatedNormal) -> ContaminatedNormal:
+            sound, outlier = model._log_parts(squared)
+            return maximised(jax.nn.sigmoid(outlier - sound))
+
+        return lax.fori_loop(0, _EM_STEPS, improved, maximised(squared > _FIRST_CUT**2))
+
+    def log_density(self, squared: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Of each error, up to a constant."""
+        return jnp.logaddexp(*self._log_parts(squared))
+
+    def _log_parts(self, squared: Array) -> tuple[Array, Array]:
+        outlier = jnp.log(self.share) - (jnp.log(self.variance) + squared / self.variance) / 2
+        return jnp.log1p(-self.share) - squared / 2, outlier
 
 
 def _could_be_outliers(

@@ -1,6 +1,7 @@
 """Filters of one Gaussian: a forecast, a linearisation and an update."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self, cast
 
 import jax
@@ -11,12 +12,12 @@ from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.predict import Forecaster, Holt, Link
 from jdse.filters.kalman.update import Posterior, correntropy_update, kalman_update
-from jdse.filters.kernels import Criterion, Kernel, Mixture
+from jdse.filters.kernels import Criterion, Kernel, Mixture, cauchy, gaussian
 from jdse.filters.model import Model
 from jdse.filters.readings import step_arguments
 from jdse.filters.regression.linalg import cholesky
-from jdse.filters.regression.linearise import Linearise, unscented
-from jdse.filters.regression.solvers import Solver
+from jdse.filters.regression.linearise import Linearise, first_order, unscented
+from jdse.filters.regression.solvers import SOLVERS, Solver
 from jdse.filters.regression.whiten import Regression, whiten
 from jdse.filters.types import Function, Gaussian, Info, Params, Reading, State
 
@@ -115,3 +116,16 @@ class KalmanFilter(GaussianFilter):
             return kalman_update(regression)
         mixture = Mixture(self.kernel, params.widths, params.mixture).normalised()
         return correntropy_update(regression, Criterion(mixture, mixture), self.solver, params)
+
+
+def _paired(linearise: Linearise, kernel: Kernel | None, parts: Parts) -> KalmanFilter:
+    solver = SOLVERS[parts.settings["solver"]]
+    return KalmanFilter(
+        parts.forecaster, parts.measure, parts.angles, linearise, parts.kernel or kernel, solver
+    )
+
+
+ekf = partial(_paired, first_order, None)
+ukf = partial(_paired, unscented, None)
+mcc_ukf = partial(_paired, unscented, gaussian)
+ckmc_ukf = ckmmc_ukf = partial(_paired, unscented, cauchy)

@@ -22,9 +22,9 @@ from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.filter import GaussianFilter
 from jdse.filters.kalman.update import weighted_cov
 from jdse.filters.readings import step_arguments
-from jdse.filters.regression.iteration import iterate
 from jdse.filters.regression.linalg import solve
 from jdse.filters.regression.linearise import differentiate, first_order
+from jdse.filters.regression.solvers import iterate
 from jdse.filters.regression.whiten import Regression
 from jdse.filters.types import Info, Reading, State
 

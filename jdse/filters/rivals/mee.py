@@ -28,9 +28,8 @@ from jaxtyping import Array
 from jdse.filters.kalman.filter import GaussianFilter
 from jdse.filters.kalman.update import Posterior, sandwich_cov
 from jdse.filters.kernels import Criterion, Mixture, gaussian, quadratic
-from jdse.filters.regression.iteration import iterate
 from jdse.filters.regression.linalg import solve
-from jdse.filters.regression.solvers import quasi_newton
+from jdse.filters.regression.solvers import iterate, quasi_newton
 from jdse.filters.regression.whiten import Regression
 from jdse.filters.types import Info
 

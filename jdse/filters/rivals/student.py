@@ -22,8 +22,8 @@ from jaxtyping import Array
 
 from jdse.filters.kalman.filter import GaussianFilter
 from jdse.filters.kalman.update import Posterior, kalman_update
-from jdse.filters.regression.iteration import iterate
 from jdse.filters.regression.linalg import forward_solve
+from jdse.filters.regression.solvers import iterate
 from jdse.filters.regression.whiten import Regression
 from jdse.filters.types import Info
 

@@ -1,5 +1,6 @@
 """The measurement function: what the meters read in a given state (Eq. 5)."""
 
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -10,12 +11,15 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jdse.grid.dense.state import state_size
-from jdse.grid.dense.trig import sinusoid
 from jdse.grid.meters import Meters
 from jdse.grid.network import Grid, Role
 
 _DIRECT, _ACTIVE, _REACTIVE, _CURRENT = range(4)
 _KINDS = {"v": _DIRECT, "va": _DIRECT, "p": _ACTIVE, "q": _REACTIVE, "i": _CURRENT}
+# Taylor's series on [-π/2, π/2]. The first term left out is below 1e-17.
+_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+# π in two parts, the first short enough for its multiples to be exact.
+_PI_HEAD, _PI_TAIL = 3.140625, 9.67653589793238462643e-4
 
 
 @jax.tree_util.register_dataclass
@@ -150,3 +154,28 @@ def _indices(places: np.ndarray) -> Array:
 
 def _rows(table: Array, places: Array) -> Array:
     return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.custom_jvp
+def sinusoid(amplitude: Array, angle: Array) -> Array:
+    """amplitude × sin(angle)."""
+    half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
+    rest = angle - half_turns * _PI_HEAD - half_turns * _PI_TAIL
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
+    # In two halves, which the processor works on at once.
+    series = _horner(_SERIES[::2], rest**4) + rest**2 * _horner(_SERIES[1::2], rest**4)
+    # XLA stores a quotient, but would compute a product again for each of its readers.
+    return amplitude * rest * series / sign
+
+
+sinusoid.defjvps(
+    lambda change, _, amplitude, angle: sinusoid(jnp.ones_like(amplitude), angle) * change,
+    lambda change, _, amplitude, angle: sinusoid(amplitude, angle + math.pi / 2) * change,
+)
+
+
+def _horner(coefficients: list[float], at: Array) -> Array:
+    total = jnp.full_like(at, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * at + coefficient
+    return total
