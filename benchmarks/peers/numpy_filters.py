@@ -8,7 +8,7 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from benchmarks.simulated import Sample
 from benchmarks.timing import Contender, fastest, timed, with_blas_threads
 from jdse import reference
-from jdse.reference.transforms import Holt
+from jdse.reference.transforms import HoltSmoothing
 
 OneRun = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -30,7 +30,7 @@ def filterpy_ukf(sample: Sample, cores: int) -> tuple[str, Contender]:
     paper = reference.Coefficients()
 
     def one_run(start: np.ndarray, readings: np.ndarray) -> np.ndarray:
-        holt = Holt(start, paper.holt_level, paper.holt_trend)
+        holt = HoltSmoothing(start, paper.holt_level, paper.holt_trend)
         points = MerweScaledSigmaPoints(len(start), paper.alpha, paper.beta, kappa=0)
         ukf = UnscentedKalmanFilter(len(P), len(R), 1, sample.measure, lambda x, _: holt(x), points)
         ukf.x, ukf.P, ukf.Q, ukf.R = start, P, Q, R

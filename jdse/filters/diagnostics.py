@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jdse.errors import listed, warn
 from jdse.filters.arguments import is_traced
-from jdse.filters.model import Model
+from jdse.filters.model import ModelFunction
 from jdse.filters.types import Function, Info, State
 
 # Rounding begins to show in the error when neighbouring numbers are this many σ apart.
@@ -105,7 +105,7 @@ def warn_of_lock_out(
         accepted = 2 * (present & ~rejected)[during].sum(axis=0) > present[during].sum(axis=0)
         driving = jax.tree.map(lambda series, at=step: series[at], inputs)
         if measure is None or not _are_outvoted(
-            meters, accepted, Model(measure, driving, "measure", len(meters)), last
+            meters, accepted, ModelFunction(measure, driving, "measure", len(meters)), last
         ):
             warn(
                 f"the filter may be locked out: from step {step} it rejected "
@@ -126,7 +126,9 @@ def _in_a_streak(rejected: np.ndarray, present: np.ndarray) -> np.ndarray:
     return within
 
 
-def _are_outvoted(meters: np.ndarray, accepted: np.ndarray, measure: Model, near: State) -> bool:
+def _are_outvoted(
+    meters: np.ndarray, accepted: np.ndarray, measure: ModelFunction, near: State
+) -> bool:
     """Whether, along every direction of the state that `meters` see, the accepted are a majority.
 
     Each meter has one vote, so its row of the Jacobian is scaled to unit length. The largest

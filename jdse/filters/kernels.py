@@ -37,7 +37,7 @@ def quadratic(squared_error: Array, width: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Mixture:
+class KernelMixture:
     """A weighted sum of kernels of one shape."""
 
     kernel: Kernel = field(metadata={"static": True})
@@ -45,7 +45,7 @@ class Mixture:
     shares: Float[Array, " kernels"]
 
     @classmethod
-    def single(cls, kernel: Kernel, width: Float[Array, ""]) -> "Mixture":
+    def single(cls, kernel: Kernel, width: Float[Array, ""]) -> "KernelMixture":
         return cls(kernel, width[None], jnp.ones(1, width.dtype)).normalised()
 
     def similarity(self, squared_error: Array) -> Array:
@@ -54,10 +54,10 @@ class Mixture:
         terms = [share * self.kernel(squared_error, width) for share, width in pairs]
         return sum(terms[1:], terms[0])
 
-    def normalised(self) -> "Mixture":
+    def normalised(self) -> "KernelMixture":
         """The same mixture, scaled so that an error of zero has a weight of one."""
         peak = self.weight(jnp.zeros((), self.widths.dtype))
-        return Mixture(self.kernel, self.widths, self.shares / peak)
+        return KernelMixture(self.kernel, self.widths, self.shares / peak)
 
     def weight(self, squared_error: Array) -> Array:
         return -_elementwise_derivative(self.similarity, squared_error)  # Eq. 34
@@ -71,8 +71,8 @@ class Mixture:
 class Criterion(NamedTuple):
     """The kernels for errors of the forecast and of the readings, both normalised."""
 
-    prior: Mixture
-    readings: Mixture
+    prior: KernelMixture
+    readings: KernelMixture
 
     @property
     def is_built_in(self) -> bool:

@@ -14,7 +14,7 @@ from jdse.errors import InputError
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Model:
+class ModelFunction:
     """A function from a state to `size` numbers. `name` is the argument that it was given as."""
 
     function: Callable[..., Any]
@@ -40,7 +40,7 @@ class Model:
         value = value.astype(state.dtype)
         return value if self.reference is None else self.unwrapped(value, self.reference)
 
-    def near(self, reference: Float[Array, " size"]) -> "Model":
+    def near(self, reference: Float[Array, " size"]) -> "ModelFunction":
         """The same function, with each angle given within π of the reference's."""
         return replace(self, reference=jnp.nan_to_num(reference)) if self.angles else self
 

@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jdse.filters.arguments import as_gaussian
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
-from jdse.filters.model import Model
+from jdse.filters.model import ModelFunction
 from jdse.filters.readings import step_arguments
 from jdse.filters.regression.linalg import diagonal, gram
-from jdse.filters.regression.linearise import Linear, differentiate
+from jdse.filters.regression.linearise import LinearFit, differentiate
 from jdse.filters.regression.whiten import whiten
 from jdse.filters.types import Function, Info, Params, Reading, State
 
@@ -28,7 +28,7 @@ _UNIT = 1e-5
 _START_STD, _START_WEAKNESS = 1.0, 1e5
 
 
-class _Iterate(NamedTuple):
+class _GaussNewtonState(NamedTuple):
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
     residual: Float[Array, " m"]
@@ -61,7 +61,7 @@ class GaussNewton:
         last = lax.while_loop(
             lambda last: ~last.converged & (last.iterations < params.max_iter),
             lambda last: _gauss_newton_step(measure, params, frame, start, last),
-            _Iterate(start, identity, blank, jnp.int32(0), jnp.bool_(False)),
+            _GaussNewtonState(start, identity, blank, jnp.int32(0), jnp.bool_(False)),
         )
         cov = gram(_UNIT * jax.scipy.linalg.solve_triangular(last.chol, identity))
         info = Info(last.iterations, last.converged, blank + 1, last.residual)
@@ -73,13 +73,13 @@ class GaussNewton:
         frame = step_arguments(params, state, reading)[1]
         identity = jnp.eye(len(mean), dtype=mean.dtype)
         value, jacobian = differentiate(self._measure(frame, inputs), mean, identity)
-        std = _start_std(whiten(mean, identity, Linear(value, jacobian, None), frame).jacobian)
-        linear = Linear(value, std[:, None] * jacobian, None)
+        std = _start_std(whiten(mean, identity, LinearFit(value, jacobian, None), frame).jacobian)
+        linear = LinearFit(value, std[:, None] * jacobian, None)
         peak = jnp.log(std * (2 * jnp.pi) ** 0.5).sum()
         return whiten(mean, diagonal(std), linear, frame).log_density() + peak
 
-    def _measure(self, frame: Reading, inputs: Any) -> Model:
-        return Model(self.measure, inputs, "measure", len(frame.value), self.angles).near(
+    def _measure(self, frame: Reading, inputs: Any) -> ModelFunction:
+        return ModelFunction(self.measure, inputs, "measure", len(frame.value), self.angles).near(
             frame.value
         )
 
@@ -96,11 +96,11 @@ def _start_std(jacobian: Float[Array, "n m"]) -> Float[Array, " n"]:
 
 
 def _gauss_newton_step(
-    measure: Model, params: Params, frame: Reading, start: Array, last: _Iterate
-) -> _Iterate:
+    measure: ModelFunction, params: Params, frame: Reading, start: Array, last: _GaussNewtonState
+) -> _GaussNewtonState:
     """One Gauss–Newton step, halved until the sum of squares does not rise."""
     n, unit = len(start), _UNIT * jnp.eye(len(start), dtype=start.dtype)
-    linear = Linear(*differentiate(measure, last.mean, unit), None)
+    linear = LinearFit(*differentiate(measure, last.mean, unit), None)
     regression = whiten(last.mean, unit, linear, frame)
     start_std = _start_std(regression.jacobian / _UNIT)
 
@@ -123,4 +123,4 @@ def _gauss_newton_step(
     length = lax.while_loop(overshoots, lambda length: length / 2, jnp.ones((), start.dtype))
     mean = last.mean + jnp.where(length > 1e-6, length * move, 0)
     converged = projected @ projected <= params.tol + rounding
-    return _Iterate(mean, chol, errors(mean)[:-n], last.iterations + 1, converged)
+    return _GaussNewtonState(mean, chol, errors(mean)[:-n], last.iterations + 1, converged)

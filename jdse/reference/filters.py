@@ -8,8 +8,8 @@ import numpy as np
 
 from jdse.errors import unknown
 from jdse.reference import quasi_newton
-from jdse.reference.quasi_newton import Cauchy, Gaussian
-from jdse.reference.transforms import Extended, Function, Holt, Unscented
+from jdse.reference.quasi_newton import CauchyKernels, GaussianKernels
+from jdse.reference.transforms import Extended, Function, HoltSmoothing, Unscented
 
 _TABLE_II = {"ekf": (), "ukf": (), "mcc-ukf": (5.0,), "ckmc-ukf": (1.8,), "ckmmc-ukf": (1.5, 1.5)}
 
@@ -60,7 +60,7 @@ def run(
     if solver == "auto" and _TABLE_II[name]:
         return _run_auto(name, measure, x, P, readings, Q, R, transition, c)
     transform = Extended if name == "ekf" else Unscented
-    holt = Holt(x, c.holt_level, c.holt_trend)
+    holt = HoltSmoothing(x, c.holt_level, c.holt_trend)
     steps = []
     for y in readings:
         forecast = transform(transition or holt, x, P, c.alpha, c.beta)
@@ -92,8 +92,10 @@ def _run_auto(
     c: Coefficients,
 ) -> Estimates:
     """`run` for a correntropy filter, with BFGS in place of the fixed-point iteration."""
-    kernel = (Gaussian if name == "mcc-ukf" else Cauchy)(*_widths_and_mixture(name, c))
-    holt, steps = Holt(x, c.holt_level, c.holt_trend), []
+    kernel = (GaussianKernels if name == "mcc-ukf" else CauchyKernels)(
+        *_widths_and_mixture(name, c)
+    )
+    holt, steps = HoltSmoothing(x, c.holt_level, c.holt_trend), []
     for y in readings:
         if transition is None:
             forecast, P, sets_trend = holt(x), holt.jacobian**2 * P + Q, holt.awaits_trend()

@@ -20,7 +20,7 @@ _LARGEST_SMALL, _REWEIGHTINGS, _SINGLE_TOL = 40, 20, 1e-6
 _LEAST_PRIOR_WEIGHT = np.finfo(float).eps ** 0.5
 
 
-class Kernel(ABC):
+class Kernels(ABC):
     def __init__(self, widths: np.ndarray, delta: np.ndarray) -> None:
         self._given = widths, delta
 
@@ -36,7 +36,7 @@ class Kernel(ABC):
     def weight_and_curvature(self, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
 
-class Cauchy(Kernel):
+class CauchyKernels(Kernels):
     def __init__(self, sigma: np.ndarray, delta: np.ndarray) -> None:
         super().__init__(sigma, delta)
         self._rate, peak = 1 / sigma[:, None], delta @ (1 / sigma)
@@ -51,7 +51,7 @@ class Cauchy(Kernel):
         return self._shares @ weights, self._shares @ (weights * (4 * kernel - 3))
 
 
-class Gaussian(Kernel):
+class GaussianKernels(Kernels):
     def __init__(self, eta: np.ndarray, delta: np.ndarray) -> None:
         super().__init__(eta, delta)
         rate = 0.5 / eta**2
@@ -73,7 +73,7 @@ def update(
     P: np.ndarray,
     y: np.ndarray,
     R: np.ndarray,
-    kernel: Kernel,
+    kernel: Kernels,
     alpha: float,
     tol: float,
     max_iter: int,
@@ -110,7 +110,7 @@ def _normal_matrix(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def _solve(
     design: np.ndarray,
     target: np.ndarray,
-    kernel: Kernel,
+    kernel: Kernels,
     chol: np.ndarray,
     tol: float,
     size: float,
@@ -149,7 +149,7 @@ def _inverse_normal(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def _reweight(
     design: np.ndarray,
     target: np.ndarray,
-    kernel: Kernel,
+    kernel: Kernels,
     count: int,
     chol: np.ndarray,
     in_state: float,
@@ -165,7 +165,7 @@ def _reweight(
 
 
 def _anneal(
-    design: np.ndarray, target: np.ndarray, kernel: Kernel, variance: np.ndarray, max_iter: int
+    design: np.ndarray, target: np.ndarray, kernel: Kernels, variance: np.ndarray, max_iter: int
 ) -> tuple[np.ndarray, int, np.ndarray]:
     """From a vague forecast, the kernels start wide and narrow in stages."""
     n, widening = len(design), np.ones_like(target)
@@ -185,7 +185,7 @@ def _anneal(
 def _bfgs(
     design: np.ndarray,
     target: np.ndarray,
-    kernel: Kernel,
+    kernel: Kernels,
     scale: np.ndarray | None,
     preconditioner: np.ndarray,
     z: np.ndarray,

@@ -53,7 +53,7 @@ class Extended:
         return self._P @ self._jacobian.T
 
 
-class Holt:
+class HoltSmoothing:
     """Eqs. 2–4, with the memory that they carry from step to step."""
 
     def __init__(self, x: np.ndarray, upsilon: float, theta: float) -> None:

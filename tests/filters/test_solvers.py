@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jdse
-from jdse.filters.kernels import Criterion, Mixture, cauchy, gaussian
+from jdse.filters.kernels import Criterion, KernelMixture, cauchy, gaussian
 from jdse.filters.regression.bfgs import Solution, Stop, maximise
 from jdse.filters.regression.linalg import forward_solve
 from jdse.filters.regression.whiten import Regression
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("kernel", [cauchy, gaussian])
 @pytest.mark.parametrize("prior_scale", [1.0, 0.1])
 def test_no_iteration_lowers_the_correntropy(kernel, prior_scale):
-    mixture = Mixture(kernel, jnp.array([0.7, 2.5]), jnp.array([0.5, 0.5])).normalised()
+    mixture = KernelMixture(kernel, jnp.array([0.7, 2.5]), jnp.array([0.5, 0.5])).normalised()
     solve, rng = jax.jit(maximise), np.random.default_rng(1)
     for _ in range(20):
         jacobian, innovation = rng.normal(size=(6, 15)) * 3, rng.standard_cauchy(15) * 2

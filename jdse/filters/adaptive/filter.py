@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jdse.errors import InputError
 from jdse.filters.adaptive.iterated import (
     LARGEST_USABLE_ERROR,
-    Fit,
     FrameModel,
+    IteratedFit,
     change_of_coordinates,
     linearise_at,
 )
@@ -26,8 +26,8 @@ from jdse.filters.arguments import as_gaussian
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import chosen, full_precision
 from jdse.filters.kalman.predict import Link
-from jdse.filters.kernels import Kernel, Mixture, cauchy
-from jdse.filters.model import Model
+from jdse.filters.kernels import Kernel, KernelMixture, cauchy
+from jdse.filters.model import ModelFunction
 from jdse.filters.readings import step_arguments
 from jdse.filters.regression.bfgs import Solution
 from jdse.filters.regression.linalg import as_matrix, cholesky
@@ -37,7 +37,7 @@ from jdse.filters.types import Function, Gaussian, Info, Params, Reading, State
 _NEWTON_STEPS = 3
 
 
-class Memory(NamedTuple):
+class AdaptiveMemory(NamedTuple):
     """Saved streams hold these fields by name.
 
     Attributes:
@@ -70,7 +70,7 @@ class AdaptiveFilter:
         value, to_state = change_of_coordinates(self.coordinates, start, cholesky(start_cov))
         directions = len(start) + (0 if self.groups is None else len(self.groups))
         scale = NoiseScale.as_given(directions, start.dtype)
-        memory = Memory(Gaussian(value, start_cov), scale, scale.variance)
+        memory = AdaptiveMemory(Gaussian(value, start_cov), scale, scale.variance)
         return State(start, to_state.T @ to_state, memory)
 
     @full_precision
@@ -90,7 +90,7 @@ class AdaptiveFilter:
             test, variance_factor(model, fit), model.frame.elapsed, model.params
         )
         belief = Gaussian(model.mean + fit.z @ chol, chol.T @ cov @ chol)
-        memory = Memory(belief, scale, noise.variance + jumps.taken)
+        memory = AdaptiveMemory(belief, scale, noise.variance + jumps.taken)
         new = State(linear.state(fit.z), linear.to_state.T @ cov @ linear.to_state, memory)
 
         # A frame that cannot be fitted is reported as unconverged, and leaves the forecast.
@@ -128,8 +128,8 @@ class AdaptiveFilter:
     ) -> tuple[FrameModel, ProcessNoise]:
         params, frame = step_arguments(params, state, reading)
         belief, scale, _ = state.memory
-        measure = Model(self.measure, inputs, "measure", len(frame.value), self.angles)
-        mixture = Mixture(self.kernel, params.widths, params.mixture).normalised()
+        measure = ModelFunction(self.measure, inputs, "measure", len(frame.value), self.angles)
+        mixture = KernelMixture(self.kernel, params.widths, params.mixture).normalised()
         return (
             FrameModel(
                 measure.near(frame.value), self.coordinates, mixture, params, frame, *belief
@@ -155,15 +155,15 @@ def _forecast(state: State, noise: ProcessNoise) -> State:
     wider = cov + noise.cov()
     growth = jnp.max(jnp.diag(wider) / (jnp.diag(cov) + jnp.finfo(cov.dtype).tiny ** 0.25))
     return State(
-        state.mean, growth * state.cov, Memory(Gaussian(mean, wider), scale, noise.variance)
+        state.mean, growth * state.cov, AdaptiveMemory(Gaussian(mean, wider), scale, noise.variance)
     )
 
 
 @jax.custom_jvp
-def _best_fit(model: FrameModel, noise: ProcessNoise, point: Array) -> tuple[Fit, Jumps]:
+def _best_fit(model: FrameModel, noise: ProcessNoise, point: Array) -> tuple[IteratedFit, Jumps]:
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise_at, model, point))
     zero = jnp.zeros((), point.dtype)
-    start = Fit(blank._replace(point=point), blank.at, zero, jnp.int32(0), jnp.bool_(False))
+    start = IteratedFit(blank._replace(point=point), blank.at, zero, jnp.int32(0), jnp.bool_(False))
     return fit_with_jumps(model, noise, start)
 
 
@@ -173,7 +173,7 @@ def _best_fit_jvp(primals: tuple, tangents: tuple) -> tuple:
     """Derivatives hold the jumps and the point of linearisation fixed."""
     fit, jumps = jax.lax.stop_gradient(_best_fit(*primals))
 
-    def refitted(model: FrameModel, noise: ProcessNoise) -> tuple[Fit, Jumps]:
+    def refitted(model: FrameModel, noise: ProcessNoise) -> tuple[IteratedFit, Jumps]:
         linear = linearise_at(model.with_noise(noise.cov(jumps.taken)), fit.linearised.point)
         z = fixed_point(_already_solved, linear.regression, model.criterion(), fit.z).z
         return fit._replace(linearised=linear, z=z), jumps

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.kernels import Criterion, Mixture, quadratic
-from jdse.filters.model import Model
+from jdse.filters.kernels import Criterion, KernelMixture, quadratic
+from jdse.filters.model import ModelFunction
 from jdse.filters.regression.bfgs import Stop, anneal
 from jdse.filters.regression.linalg import cholesky, diagonal, forward_solve, gram, inverse
-from jdse.filters.regression.linearise import Linear, differentiate
+from jdse.filters.regression.linearise import LinearFit, differentiate
 from jdse.filters.regression.whiten import Regression, whiten
 from jdse.filters.types import Function, Params, Reading
 
@@ -23,9 +23,9 @@ _LINEARISATION_TOLERANCE, LARGEST_USABLE_ERROR = 0.05, 3.0
 class FrameModel(NamedTuple):
     """A frame and its forecast, which is in terms of `coordinates(state)`, or else of the state."""
 
-    measure: Model
+    measure: ModelFunction
     coordinates: Function | None
-    mixture: Mixture
+    mixture: KernelMixture
     params: Params
     frame: Reading
     mean: Float[Array, " n"]
@@ -34,7 +34,7 @@ class FrameModel(NamedTuple):
     def criterion(self, prior_weight: float = 1.0) -> Criterion:
         """Kernels for the readings only. The forecast's large errors are modelled as jumps."""
         one = jnp.ones(1, self.mean.dtype)
-        return Criterion(Mixture(quadratic, one, prior_weight * one), self.mixture)
+        return Criterion(KernelMixture(quadratic, one, prior_weight * one), self.mixture)
 
     def with_noise(self, process_cov: Float[Array, "n n"]) -> "FrameModel":
         return self._replace(cov=self.cov + process_cov)
@@ -58,7 +58,7 @@ class Linearised(NamedTuple):
         return inverse(self.normal + diagonal(jnp.full_like(self.at, prior_weight)))
 
 
-class Fit(NamedTuple):
+class IteratedFit(NamedTuple):
     linearised: Linearised
     z: Float[Array, " n"]
     linearisation_error: Float[Array, ""]
@@ -72,7 +72,7 @@ def change_of_coordinates(
     """A state's coordinates, and small changes of them turned into changes of the state."""
     if coordinates is None:
         return point, rows
-    model = Model(coordinates, None, "coordinates", len(point))
+    model = ModelFunction(coordinates, None, "coordinates", len(point))
     value, jacobian = differentiate(model, point, jnp.eye(len(point), dtype=point.dtype))
     return value, jnp.linalg.solve(jacobian.T, rows.T).T
 
@@ -85,18 +85,18 @@ def linearise_at(model: FrameModel, point: Float[Array, " n"]) -> Linearised:
     at = (value - model.mean) @ to_white
     y_hat, jacobian = differentiate(model.measure, point, to_state)
     regression = whiten(
-        model.mean, chol, Linear(y_hat - at @ jacobian, jacobian, None), model.frame
+        model.mean, chol, LinearFit(y_hat - at @ jacobian, jacobian, None), model.frame
     )
     return Linearised(regression, gram(regression.jacobian), to_white, to_state, point, at)
 
 
-def iterated_fit(model: FrameModel, start: Fit) -> Fit:
+def iterated_fit(model: FrameModel, start: IteratedFit) -> IteratedFit:
     """The maximum of the correntropy (Eq. 30), found from the state of an earlier fit.
 
     Each pass linearises at the last estimate and maximises, until the linear model holds there.
     """
 
-    def relinearised(counted: tuple[Array, Fit]) -> tuple[Array, Fit]:
+    def relinearised(counted: tuple[Array, IteratedFit]) -> tuple[Array, IteratedFit]:
         count, last = counted
         linear = linearise_at(model, last.linearised.state(last.z))
         afresh = last.linearisation_error > LARGEST_USABLE_ERROR
@@ -112,9 +112,11 @@ def iterated_fit(model: FrameModel, start: Fit) -> Fit:
         )
         error = _linearisation_error(model, linear, found.z)
         converged = found.converged & (error < _LINEARISATION_TOLERANCE)
-        return count + 1, Fit(linear, found.z, error, last.iterations + found.iterations, converged)
+        return count + 1, IteratedFit(
+            linear, found.z, error, last.iterations + found.iterations, converged
+        )
 
-    def unconverged(counted: tuple[Array, Fit]) -> Array:
+    def unconverged(counted: tuple[Array, IteratedFit]) -> Array:
         count, fit = counted
         is_nonlinear = fit.linearisation_error >= _LINEARISATION_TOLERANCE
         return (count < _MOST_LINEARISATIONS) & is_nonlinear

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jdse.filters.adaptive.iterated import (
     ANNEALING_STAGES,
     LARGEST_USABLE_ERROR,
-    Fit,
     FrameModel,
+    IteratedFit,
     iterated_fit,
 )
 from jdse.filters.adaptive.process_noise import ProcessNoise, ScoreTest
@@ -50,14 +50,16 @@ class Jumps(NamedTuple):
 class _Search(NamedTuple):
     rounds: Int[Array, ""]
     more: Bool[Array, ""]
-    last: Fit
+    last: IteratedFit
     jump_variance: Float[Array, " directions"]
     best_value: Float[Array, ""]
-    best: tuple[Fit, Float[Array, " directions"]]
-    without_jumps: Fit
+    best: tuple[IteratedFit, Float[Array, " directions"]]
+    without_jumps: IteratedFit
 
 
-def fit_with_jumps(model: FrameModel, noise: ProcessNoise, start: Fit) -> tuple[Fit, Jumps]:
+def fit_with_jumps(
+    model: FrameModel, noise: ProcessNoise, start: IteratedFit
+) -> tuple[IteratedFit, Jumps]:
     """The best fit, and its jumps, by forward selection.
 
     `model.cov` lacks the process noise.
@@ -95,7 +97,7 @@ def posterior_cov(regression: Regression, weight: Float[Array, " m"]) -> Float[A
     return inverse(regression.information(jnp.ones_like(regression.forecast), weight))
 
 
-def variance_factor(model: FrameModel, fit: Fit) -> Array:
+def variance_factor(model: FrameModel, fit: IteratedFit) -> Array:
     """The readings' weighted mean squared residual, where it passes 1."""
     regression = fit.linearised.regression
     _, weight = regression.weights(model.criterion(), fit.z)
@@ -103,7 +105,9 @@ def variance_factor(model: FrameModel, fit: Fit) -> Array:
     return jnp.maximum(weight @ regression.residual(fit.z) ** 2 / jnp.maximum(total, 1), 1)
 
 
-def _penalised_correntropy(model: FrameModel, noise: ProcessNoise, fit: Fit, extra: Array) -> Array:
+def _penalised_correntropy(
+    model: FrameModel, noise: ProcessNoise, fit: IteratedFit, extra: Array
+) -> Array:
     """Like twice a log posterior: the fit, less a penalty and an Occam factor for each jump."""
     regression = fit.linearised.regression
     similarity = model.mixture.similarity(regression.squared(regression.residual(fit.z)))
@@ -146,7 +150,7 @@ class ContaminatedNormal(NamedTuple):
 
 
 def _could_be_outliers(
-    model: FrameModel, noise: ProcessNoise, fit: Fit, extra: Array, without: Fit
+    model: FrameModel, noise: ProcessNoise, fit: IteratedFit, extra: Array, without: IteratedFit
 ) -> Bool[Array, ""]:
     """Whether outliers, as common as the fit with jumps finds them, are the likelier cause.
 
@@ -161,7 +165,7 @@ def _could_be_outliers(
 
 
 def _proposed_jumps(
-    model: FrameModel, noise: ProcessNoise, fit: Fit
+    model: FrameModel, noise: ProcessNoise, fit: IteratedFit
 ) -> Float[Array, " directions"]:
     """The least-squares size of the jump along each direction, or 0 if it is not significant."""
     regression, weight = fit.linearised.regression, _snapshot_weights(model, fit)
@@ -183,7 +187,7 @@ def _proposed_jumps(
     return jnp.where(is_significant & is_best, size, 0)
 
 
-def _snapshot_weights(model: FrameModel, fit: Fit) -> Float[Array, " m"]:
+def _snapshot_weights(model: FrameModel, fit: IteratedFit) -> Float[Array, " m"]:
     """The readings' weights in a fit of the frame almost without its forecast."""
     regression, criterion = fit.linearised.regression, model.criterion(_SNAPSHOT_PRIOR_WEIGHT)
     preconditioner = fit.linearised.preconditioner(_SNAPSHOT_PRIOR_WEIGHT)

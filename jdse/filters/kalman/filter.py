@@ -11,9 +11,9 @@ from jdse.filters.arguments import as_gaussian, checked_params
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.predict import Forecaster, Holt, Link
-from jdse.filters.kalman.update import Posterior, correntropy_update, kalman_update
-from jdse.filters.kernels import Criterion, Kernel, Mixture, cauchy, gaussian
-from jdse.filters.model import Model
+from jdse.filters.kalman.update import Update, correntropy_update, kalman_update
+from jdse.filters.kernels import Criterion, Kernel, KernelMixture, cauchy, gaussian
+from jdse.filters.model import ModelFunction
 from jdse.filters.readings import step_arguments
 from jdse.filters.regression.linalg import cholesky
 from jdse.filters.regression.linearise import Linearise, first_order, unscented
@@ -58,11 +58,13 @@ class GaussianFilter:
         frame = frame._replace(value=measure.unwrapped(frame.value, linear.value))
         return forecast, whiten(forecast.mean, chol, linear, frame)
 
-    def update(self, params: Any, regression: Regression) -> Posterior:
+    def update(self, params: Any, regression: Regression) -> Update:
         return kalman_update(regression)
 
-    def measurement(self, forecast: Float[Array, " n"], frame: Reading, inputs: Any) -> Model:
-        measure = Model(self.measure, inputs, "measure", len(frame.value), self.angles)
+    def measurement(
+        self, forecast: Float[Array, " n"], frame: Reading, inputs: Any
+    ) -> ModelFunction:
+        measure = ModelFunction(self.measure, inputs, "measure", len(frame.value), self.angles)
         # The jump of 2π goes opposite the forecast, where no sigma point straddles it.
         return measure.near(measure(forecast)) if self.angles else measure
 
@@ -111,10 +113,10 @@ class KalmanFilter(GaussianFilter):
             regression = regression._replace(sets_trend=sets_trend)
         return forecast, regression
 
-    def update(self, params: Params, regression: Regression) -> Posterior:
+    def update(self, params: Params, regression: Regression) -> Update:
         if self.kernel is None:
             return kalman_update(regression)
-        mixture = Mixture(self.kernel, params.widths, params.mixture).normalised()
+        mixture = KernelMixture(self.kernel, params.widths, params.mixture).normalised()
         return correntropy_update(regression, Criterion(mixture, mixture), self.solver, params)
 
 

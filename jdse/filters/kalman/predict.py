@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jdse.filters.model import Model
+from jdse.filters.model import ModelFunction
 from jdse.filters.regression.linalg import as_matrix, cholesky, gram
 from jdse.filters.regression.linearise import Linearise
 from jdse.filters.types import Function, Params, State
@@ -101,7 +101,7 @@ class Transition:
         self, params: Params, state: State, linearise: Linearise, elapsed: ArrayLike, inputs: Any
     ) -> tuple[State, Link]:
         chol = cholesky(state.cov)
-        model = Model(self.function, inputs, "transition", len(state.mean))
+        model = ModelFunction(self.function, inputs, "transition", len(state.mean))
         linear = linearise(model, state.mean, chol, params)
         noise = elapsed * as_matrix(params.process_cov, state.mean)
         cov = gram(linear.cov_factor().T) + noise  # Eq. 14
@@ -111,7 +111,7 @@ class Transition:
         return State(linear.value, cov, None), Link(slope, noise)
 
     def as_function(self, params: Params, state: State, inputs: Any) -> tuple[Function, None]:
-        return Model(self.function, inputs, "transition", len(state.mean)), None
+        return ModelFunction(self.function, inputs, "transition", len(state.mean)), None
 
 
 Forecaster = Holt | Walk | Transition

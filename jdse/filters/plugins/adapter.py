@@ -16,7 +16,7 @@ from jdse.filters.arguments import as_gaussian
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.predict import Forecaster, HoltMemory, Link
-from jdse.filters.model import Model
+from jdse.filters.model import ModelFunction
 from jdse.filters.plugins.fingerprint import Fingerprint
 from jdse.filters.readings import step_arguments
 from jdse.filters.registry import FORECAST
@@ -70,7 +70,7 @@ class Plugin:
             self.fingerprint.settle()
 
 
-class Memory(NamedTuple):
+class PluginMemory(NamedTuple):
     """With Holt's forecast, its memory stands beside the filter's own."""
 
     forecast: HoltMemory
@@ -101,7 +101,9 @@ class UsersFilter:
         with self.plugin.running("init"):
             state = built.init(*start)
         state = self._checked_state("init", state, start)
-        return state._replace(memory=state.memory if holt is None else Memory(holt, state.memory))
+        return state._replace(
+            memory=state.memory if holt is None else PluginMemory(holt, state.memory)
+        )
 
     @full_precision
     def step(
@@ -110,7 +112,7 @@ class UsersFilter:
         params, frame = step_arguments(self._checked_params(params), state, reading)
         forecasting, own = self._split(state)
         transition, holt = self.forecaster.as_function(self._holt(params), forecasting, inputs)
-        measure = Model(self.measure, inputs, "measure", len(frame.value), self.angles)
+        measure = ModelFunction(self.measure, inputs, "measure", len(frame.value), self.angles)
         if self.angles:
             expected = measure(transition(state.mean))
             measure = measure.near(expected)
@@ -138,7 +140,7 @@ class UsersFilter:
             residual = (frame.value - measure(mean)) * jax.lax.rsqrt(jnp.diag(reading_cov))
             residual = jnp.where(jnp.diag(reading_cov) > 0, residual, 0)
             info = Info(jnp.int32(1), jnp.bool_(True), jnp.ones_like(residual), residual)
-        new = State(mean, new.cov, memory if holt is None else Memory(holt, memory))
+        new = State(mean, new.cov, memory if holt is None else PluginMemory(holt, memory))
         return new, self._checked_info(info, frame.value).masked(frame, mean)
 
     def _built(self, measure: Function, transition: Function) -> Any:
@@ -152,7 +154,7 @@ class UsersFilter:
 
     def _split(self, state: State) -> tuple[State, State]:
         """The state as the forecaster sees it, and as the user's filter does."""
-        holt, own = state.memory if isinstance(state.memory, Memory) else (None, state.memory)
+        holt, own = state.memory if isinstance(state.memory, PluginMemory) else (None, state.memory)
         return state._replace(memory=holt), state._replace(memory=own)
 
     def _holt(self, params: NamedParams) -> Any:

@@ -41,7 +41,7 @@ _LOGARITHMIC_SPAN = 100
 
 
 @dataclass
-class _Loaded:
+class _EarlierPlugins:
     """What the plugin files of earlier jobs left behind, which those of a later one replace."""
 
     filters: set[str] = field(default_factory=set)
@@ -49,7 +49,7 @@ class _Loaded:
     folders: set[str] = field(default_factory=set)
 
 
-_loaded, _numbers = _Loaded(), count()
+_loaded, _numbers = _EarlierPlugins(), count()
 _importing: list[str] = []
 
 

@@ -12,7 +12,7 @@ from jdse.filters.regression.linalg import VECTOR_LANES
 from jdse.filters.types import Function, Params, Scalar
 
 
-class Linear(NamedTuple):
+class LinearFit(NamedTuple):
     """f(mean + z @ chol) ≈ value + z @ jacobian, for z of unit covariance.
 
     The covariance of f is JᵀJ + EᵀE, for the Jacobian J and the linearisation residual E.
@@ -27,26 +27,26 @@ class Linear(NamedTuple):
         return jnp.vstack([part for part in self[1:] if part is not None])
 
 
-Linearise = Callable[[Function, Array, Array, Params], Linear]
+Linearise = Callable[[Function, Array, Array, Params], LinearFit]
 
 
 def unscented(
     function: Function, mean: Float[Array, " n"], chol: Float[Array, "n n"], params: Params
-) -> Linear:
+) -> LinearFit:
     """The unscented transform (Eqs. 11–21, with λ = 0), from differences of opposite points."""
     return _sigma_points(function, mean, chol, params.alpha, params.beta)
 
 
 def cubature(
     function: Function, mean: Float[Array, " n"], chol: Float[Array, "n n"], params: Params
-) -> Linear:
+) -> LinearFit:
     """The spherical–radial rule, which is the unscented transform with no weight on the centre."""
     return _sigma_points(function, mean, chol, alpha=1.0, beta=0.0)
 
 
 def _sigma_points(
     function: Function, mean: Array, chol: Array, alpha: Scalar, beta: Scalar
-) -> Linear:
+) -> LinearFit:
     """First differences give the Jacobian, and second differences what it leaves unexplained."""
     n = len(mean)
     spread = alpha * n**0.5
@@ -61,7 +61,7 @@ def _sigma_points(
     second_difference = (ahead + behind) / 2 - centre
     # The centre's weight may be negative. Folded into the others, it leaves a sum of squares.
     folded = (jnp.sqrt(beta) / alpha - 1) * mean_second_difference
-    return Linear(
+    return LinearFit(
         centre + mean_second_difference / alpha**2,
         (ahead - behind) * (0.5 / spread),
         (second_difference + folded) * (1 / spread),
@@ -75,9 +75,9 @@ def on_columns(function: Function) -> Function:
 
 def first_order(
     function: Function, mean: Float[Array, " n"], chol: Float[Array, "n n"], params: Params
-) -> Linear:
+) -> LinearFit:
     """The Taylor expansion of the extended Kalman filter."""
-    return Linear(*differentiate(function, mean, chol), None)
+    return LinearFit(*differentiate(function, mean, chol), None)
 
 
 def differentiate(

@@ -16,7 +16,7 @@ from jdse.filters.regression.linalg import (
     solve,
     symmetric_product,
 )
-from jdse.filters.regression.linearise import Linear
+from jdse.filters.regression.linearise import LinearFit
 from jdse.filters.types import Reading
 
 # An exact reading is given at least this share of the variance that the forecast leaves it.
@@ -85,7 +85,7 @@ class Regression(NamedTuple):
         Whitened, S is I + FᵀF. Woodbury's identity and Sylvester's turn its inverse and its
         determinant into those of I + FFᵀ, whose order does not grow with the readings.
         """
-        factor = Linear(self.innovation, self.jacobian, self.linearisation_residual).cov_factor()
+        factor = LinearFit(self.innovation, self.jacobian, self.linearisation_residual).cov_factor()
         information = gram(factor) + jnp.eye(len(factor), dtype=factor.dtype)
         z = solve(information, (factor @ self.innovation)[:, None])[:, 0]
         squares = z @ z + jnp.sum((self.innovation - z @ factor) ** 2)
@@ -99,7 +99,7 @@ def least_prior_weight(like: Array) -> float:
     return jnp.finfo(like.dtype).eps ** 0.5
 
 
-def whiten(forecast: Array, chol: Array, linear: Linear, frame: Reading) -> Regression:
+def whiten(forecast: Array, chol: Array, linear: LinearFit, frame: Reading) -> Regression:
     """Divide the readings by the Cholesky factor of their covariance (Eq. 25)."""
     present, cov = ~jnp.isnan(frame.value), jnp.asarray(frame.variance)
     exact = jnp.broadcast_to(_diagonal_of(cov) == 0, present.shape)

@@ -26,7 +26,7 @@ from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.filter import GaussianFilter
 from jdse.filters.readings import step_arguments
 from jdse.filters.regression.linalg import as_matrix, cholesky, forward_solve, gram, solve
-from jdse.filters.regression.linearise import Linear, cubature, on_columns
+from jdse.filters.regression.linearise import LinearFit, cubature, on_columns
 from jdse.filters.regression.whiten import whiten
 from jdse.filters.types import Info, Reading, State
 
@@ -34,7 +34,7 @@ from jdse.filters.types import Info, Reading, State
 _MEMBERS_PER_STATE, _FEWEST_MEMBERS = 4, 128
 
 
-class Memory(NamedTuple):
+class EnsembleMemory(NamedTuple):
     """The forecaster's memory, the ensemble, and the count of steps, which keys the draws."""
 
     forecast: Any
@@ -61,7 +61,7 @@ class EnsembleFilter(GaussianFilter):
         size = self.members or max(_MEMBERS_PER_STATE * n, _FEWEST_MEMBERS)
         draws = _centred_draws(zero, zero, (n, size), start.mean.dtype)
         members = start.mean + _exact(draws, draws[:0]).T @ cholesky(start.cov)
-        return start._replace(memory=Memory(start.memory, members, zero))
+        return start._replace(memory=EnsembleMemory(start.memory, members, zero))
 
     def for_forecast(self, state: State) -> State:
         return state._replace(memory=state.memory.forecast)
@@ -82,7 +82,7 @@ class EnsembleFilter(GaussianFilter):
         measure = self.measurement(forecast, frame, inputs)
         expected, images = _moments(on_columns(measure)(members.T).T)
         frame = frame._replace(value=measure.unwrapped(frame.value, expected))
-        regression = whiten(forecast, deviations, Linear(expected, images, None), frame)
+        regression = whiten(forecast, deviations, LinearFit(expected, images, None), frame)
 
         gain = _gain(deviations, regression.jacobian)
         perturbations = draws[n:].T - (size - 1) ** 0.5 * regression.jacobian
@@ -91,7 +91,7 @@ class EnsembleFilter(GaussianFilter):
         tiny = jnp.finfo(mean.dtype).tiny ** 0.5
         narrowed *= jnp.clip(jnp.sqrt((before + tiny) / (after + tiny)), 1, params.inflation)
 
-        memory = Memory(kept, mean + (size - 1) ** 0.5 * narrowed, steps)
+        memory = EnsembleMemory(kept, mean + (size - 1) ** 0.5 * narrowed, steps)
         residual = regression.in_sigmas(frame.value - measure(mean))
         info = Info(jnp.int32(1), jnp.bool_(True), jnp.ones_like(residual), residual)
         return State(mean, gram(narrowed.T), memory), info.masked(frame, mean)

@@ -41,7 +41,7 @@ _MAD_TO_STD = 1.4826
 _DIRECTIONS = 16
 
 
-class Memory(NamedTuple):
+class InnovationMemory(NamedTuple):
     """The forecaster's memory, and the last standardised innovations, with 0 for the missing."""
 
     forecast: Any
@@ -56,14 +56,18 @@ class GeneralisedFilter(GaussianFilter):
         # A function that needs inputs cannot say yet how many meters there are. See `sized`.
         with suppress(TypeError, ValueError, LookupError, InputError):
             meters = jax.eval_shape(lambda x: jnp.asarray(self.measure(x)), start.mean).size
-        return start._replace(memory=Memory(start.memory, jnp.zeros(meters, start.mean.dtype)))
+        return start._replace(
+            memory=InnovationMemory(start.memory, jnp.zeros(meters, start.mean.dtype))
+        )
 
     def sized(self, state: State, meters: int) -> State:
         """The state for this many meters. Innovations of another number of them are dropped."""
         memory = state.memory
         if memory.innovation.shape == (meters,):
             return state
-        return state._replace(memory=Memory(memory.forecast, jnp.zeros(meters, state.mean.dtype)))
+        return state._replace(
+            memory=InnovationMemory(memory.forecast, jnp.zeros(meters, state.mean.dtype))
+        )
 
     def for_forecast(self, state: State) -> State:
         return state._replace(memory=state.memory.forecast)
@@ -94,7 +98,9 @@ class GeneralisedFilter(GaussianFilter):
         cov = sandwich_cov(regression, jnp.ones_like(fit.z), slope, power)
         mean, weight = regression.state(fit.z), regression.weights(criterion, fit.z)[1]
         info = Info(fit.iterations, fit.converged, weight, regression.residual(fit.z))
-        return State(mean, cov, Memory(forecast.memory, innovation)), info.masked(frame, mean)
+        return State(mean, cov, InnovationMemory(forecast.memory, innovation)), info.masked(
+            frame, mean
+        )
 
 
 def projection_statistics(

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdse.filters.kalman.filter import GaussianFilter
-from jdse.filters.kalman.update import Posterior, weighted_cov
-from jdse.filters.kernels import Criterion, Mixture, huber
+from jdse.filters.kalman.update import Update, weighted_cov
+from jdse.filters.kernels import Criterion, KernelMixture, huber
 from jdse.filters.regression.solvers import fixed_point, quasi_newton
 from jdse.filters.regression.whiten import Regression
 from jdse.filters.types import Info
@@ -35,16 +35,16 @@ _NEVER = 1e12
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HuberFilter(GaussianFilter):
-    def update(self, params: Any, regression: Regression) -> Posterior:
+    def update(self, params: Any, regression: Regression) -> Update:
         criterion = huber_criterion(params.threshold, params.robust_forecast)
         fit = fixed_point(quasi_newton, regression, criterion, params.tol, params.max_iter)
         prior_weight, weight = regression.weights(criterion, fit.z)
         info = Info(fit.iterations, fit.converged, weight, regression.residual(fit.z))
-        return Posterior(
-            regression.state(fit.z), weighted_cov(regression, prior_weight, weight), info
-        )
+        return Update(regression.state(fit.z), weighted_cov(regression, prior_weight, weight), info)
 
 
 def huber_criterion(threshold: Array, robust_forecast: Array) -> Criterion:
     of_forecast = jnp.where(robust_forecast > 0, threshold, _NEVER)
-    return Criterion(Mixture.single(huber, of_forecast), Mixture.single(huber, threshold))
+    return Criterion(
+        KernelMixture.single(huber, of_forecast), KernelMixture.single(huber, threshold)
+    )

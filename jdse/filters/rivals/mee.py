@@ -26,8 +26,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jdse.filters.kalman.filter import GaussianFilter
-from jdse.filters.kalman.update import Posterior, sandwich_cov
-from jdse.filters.kernels import Criterion, Mixture, gaussian, quadratic
+from jdse.filters.kalman.update import Update, sandwich_cov
+from jdse.filters.kernels import Criterion, KernelMixture, gaussian, quadratic
 from jdse.filters.regression.linalg import solve
 from jdse.filters.regression.solvers import iterate, quasi_newton
 from jdse.filters.regression.whiten import Regression
@@ -40,7 +40,7 @@ _ROUGH_TOLERANCE = 1e-4
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EntropyFilter(GaussianFilter):
-    def update(self, params: Any, regression: Regression) -> Posterior:
+    def update(self, params: Any, regression: Regression) -> Update:
         n, is_exact = len(regression.forecast), regression.kernel_scale == 0
         counts = jnp.r_[
             jnp.full(n, params.robust_forecast > 0), regression.is_present() & ~is_exact
@@ -72,11 +72,13 @@ class EntropyFilter(GaussianFilter):
         _, prior_weight, weight = weigh(z)
         cov = sandwich_cov(regression, prior_weight, weight, weight**2)
         info = Info(iterations, converged, weight, regression.residual(z))
-        return Posterior(regression.state(z), cov, info)
+        return Update(regression.state(z), cov, info)
 
 
 def _correntropy_estimate(regression: Regression, params: Any) -> Array:
     """The maximum of the first term alone, whose solver finds its way from a vague forecast."""
     one = jnp.ones_like(params.width)
-    criterion = Criterion(Mixture.single(quadratic, one), Mixture.single(gaussian, params.width))
+    criterion = Criterion(
+        KernelMixture.single(quadratic, one), KernelMixture.single(gaussian, params.width)
+    )
     return quasi_newton(regression, criterion, _ROUGH_TOLERANCE, params.max_iter).z

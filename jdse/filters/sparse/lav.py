@@ -27,10 +27,10 @@ from scipy.special import ndtri
 from jdse.filters import wls
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
-from jdse.filters.model import Model as Function
+from jdse.filters.model import ModelFunction as Function
 from jdse.filters.readings import step_arguments
 from jdse.filters.regression.linalg import cholesky, diagonal, inverse
-from jdse.filters.regression.linearise import Linear, differentiate
+from jdse.filters.regression.linearise import LinearFit, differentiate
 from jdse.filters.regression.whiten import whiten
 from jdse.filters.sparse import snapshot
 from jdse.filters.sparse.model import UNKNOWN_STD, Frame, Model, Outcome, Unknowns
@@ -251,7 +251,7 @@ class DenseLav:
         # In units of the least-squares error the Jacobian is well scaled, whatever the model.
         chol, epsilon = cholesky(rough.cov), jnp.finfo(rough.mean.dtype).eps
         value, jacobian = differentiate(measure, rough.mean, chol)
-        white = whiten(rough.mean, chol, Linear(value, jacobian, None), frame)
+        white = whiten(rough.mean, chol, LinearFit(value, jacobian, None), frame)
         _, reach = differentiate(measure, rough.mean, diagonal(rough.mean))
         rounding = epsilon * jnp.abs(white.in_sigmas(jnp.abs(value) + jnp.abs(reach).sum(axis=0)))
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jdse.filters.compiling import chosen
-from jdse.filters.kernels import Mixture
+from jdse.filters.kernels import KernelMixture
 from jdse.filters.sparse.assumptions import (
     JUMP_CHANCE,
     LONGEST_STEP,
@@ -55,7 +55,7 @@ class Screening(NamedTuple):
 def screen(
     model: Model,
     process: Process,
-    kernels: Mixture,
+    kernels: KernelMixture,
     params: Params,
     last: Unknowns,
     mean: Float[Array, "nodes 2"],
@@ -103,7 +103,7 @@ def screen(
     return Screening(fit, innovation, left_out_variance, bar, jnp.where(may_wait, chance, 1), doubt)
 
 
-def _leniency(kernels: Mixture) -> Float[Array, ""]:
+def _leniency(kernels: KernelMixture) -> Float[Array, ""]:
     """The factor on the thresholds: over 1 for kernels so wide that they still trust an outlier."""
     # A Cauchy kernel's weight is 1 / (1 + t² / width)², and a mixture's is nearly that.
     width = OUTLIER_COST / (lax.rsqrt(kernels.weight(jnp.asarray(OUTLIER_COST))) - 1 + 1e-12)

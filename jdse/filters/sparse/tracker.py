@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jdse.filters.adaptive.process_noise import NoiseScale
 from jdse.filters.compiling import chosen, full_precision
-from jdse.filters.kernels import Mixture, cauchy
+from jdse.filters.kernels import KernelMixture, cauchy
 from jdse.filters.sparse.assumptions import JUMP_COST, OUTLIER_COST, PSEUDO_STD, covering
 from jdse.filters.sparse.model import Frame, Model, Outcome, Sources, Unknowns
 from jdse.filters.sparse.noise import METER_KINDS, Kind, MeterMemory, Noise, Variances
@@ -100,7 +100,7 @@ class Tracker:
         process, memory, frame = self.problem.process, state.memory, Frame.of(params, reading)
         elapsed = jnp.asarray(frame.elapsed, memory.x.dtype)
         prior = forecast = self.forecast(memory, elapsed) if forecast is None else forecast
-        kernels = Mixture(cauchy, params.widths, params.mixture).normalised()
+        kernels = KernelMixture(cauchy, params.widths, params.mixture).normalised()
         meters = jax.tree.map(lambda kept: take(kept, self.problem.meter), memory.meters)
         kind = self._kinds(frame, meters, forecast.mean)
 
@@ -242,7 +242,7 @@ class Tracker:
     def _rows(
         self,
         params: Params,
-        kernels: Mixture,
+        kernels: KernelMixture,
         frame: Frame,
         kind: Array,
         variances: Variances,
