@@ -1,4 +1,4 @@
-"""The one loop that runs any filter over a series of readings."""
+"""The one loop that runs any filter over a series of readings, and the series' likelihood."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -88,6 +88,8 @@ def log_likelihood(
     inputs: Any = None,
 ) -> Float[Array, ""]:
     """Σₜ log N(yₜ; ŷₜ, Sₜ), where ŷₜ and Sₜ are what the filter predicts from earlier readings.
+
+    This is the prediction error decomposition (Schweppe, 1965).
 
     Missing readings are left out. A robust filter keeps outliers out of its predictions, but they
     are scored in full. The arguments are those of `run_filter`.

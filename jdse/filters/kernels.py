@@ -1,7 +1,11 @@
 """Correntropy kernels, and the weights that a mixture of them gives to errors.
 
-A kernel is a function of the squared error and a width. It must fall, and be convex, in the
+The correntropy of errors e is Σ κ(eᵢ²), and its maximum is an M-estimate with the weights -κ′(e²).
+A kernel κ is a function of the squared error and a width. It must fall, and be convex, in the
 squared error: that is what makes each reweighted step a step uphill.
+
+Liu, Pokharel and Príncipe, "Correntropy: properties and applications in non-Gaussian signal
+processing", IEEE Trans. Signal Processing 55(11), 2007.
 """
 
 from collections.abc import Callable

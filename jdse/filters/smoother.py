@@ -1,4 +1,11 @@
-"""The Rauch–Tung–Striebel smoother, which lets later readings improve earlier estimates."""
+"""The Rauch–Tung–Striebel smoother, which lets later readings improve earlier estimates.
+
+Going backwards, each estimate x moves by G (x̃ - x̄), where x̄ is the next step's forecast, x̃ that
+step's smoothed estimate, and G = P Fᵀ P̄⁻¹ for the transition's slope F.
+
+Rauch, Tung and Striebel, "Maximum likelihood estimates of linear dynamic systems", AIAA Journal
+3(8), 1965.
+"""
 
 from typing import Any, Protocol, cast
 
@@ -74,7 +81,7 @@ def smooth(
 def _backward_pass(
     filter: Smoothable, params: Params, states: State, elapsed: ArrayLike, inputs: Any
 ) -> tuple[Array, Array, Array]:
-    """Rauch, Tung and Striebel (1965). It also gives the `_blur` of each step but the last.
+    """The smoothed means and standard deviations, and the `_blur` of each step but the last.
 
     The covariance is in Joseph's form, a sum of squares that an error in the gain hardly moves.
     The usual difference of two covariances loses every digit after a vague start.

@@ -1,6 +1,9 @@
-"""`wls` on any model: weighted least squares on each frame alone, by Gauss–Newton and QR.
+"""`wls` on any model: the static estimate of each frame alone, by weighted least squares.
 
-Unlike the sparse form that a grid gets, it takes correlated readings, any units and float32.
+It minimises χ² = (y - h(x))ᵀ R⁻¹ (y - h(x)) by Gauss–Newton steps, each solved by QR. Unlike the
+sparse form that a grid gets, it takes correlated readings, any units and float32.
+
+Abur and Gómez Expósito, Power System State Estimation: Theory and Implementation, 2004.
 """
 
 from dataclasses import dataclass, field

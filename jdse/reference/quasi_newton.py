@@ -21,6 +21,11 @@ _LEAST_PRIOR_WEIGHT = np.finfo(float).eps ** 0.5
 
 
 class Kernels(ABC):
+    """A mixture, scaled so that an error of zero has a weight of one.
+
+    All are functions of the squared errors. The curvature is the derivative of weight × error.
+    """
+
     def __init__(self, widths: np.ndarray, delta: np.ndarray) -> None:
         self._given = widths, delta
 

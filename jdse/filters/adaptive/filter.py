@@ -1,4 +1,9 @@
-"""The adaptive filter's step: fit the frame, with any jumps, and learn the process noise."""
+"""`adaptive-ckmmc`: fit the frame, with any jumps, and learn the process noise.
+
+The model is a random walk c(xₜ) = c(xₜ₋₁) + wₜ in some coordinates c, read as yₜ = h(xₜ) + vₜ.
+The noise w is a sum of directions, whose variances are learned and may jump for one step. The
+errors v may be outliers, and are weighed by a mixture of kernels.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

@@ -1,4 +1,9 @@
-"""The iterated update: a robust fit of one frame, linearised again until it converges."""
+"""The iterated update: a robust fit of one frame, linearised again until it converges.
+
+It maximises Σ κ(eⱼ²) - ‖z‖², for the readings' whitened errors e and the forecast's z. With a
+quadratic κ that is the iterated extended Kalman filter of Bell and Cathey, IEEE Trans. Automatic
+Control 38(2), 1993.
+"""
 
 from typing import NamedTuple
 

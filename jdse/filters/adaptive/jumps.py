@@ -1,8 +1,12 @@
-"""Telling a sudden change of the state from bad readings.
+"""Telling a sudden change of the state from bad data.
 
 A real jump gets good readings rejected. So the frame is fitted again almost without the forecast,
 and the readings that this fit accepts are tested for a shift along each direction of the noise.
 Where outliers are common enough to explain those readings too, the next frame decides.
+
+The test is that of Willsky and Jones, "A generalized likelihood ratio approach to the detection
+and estimation of jumps in linear systems", IEEE Trans. Automatic Control 21(1), 1976, over a
+window of one frame.
 """
 
 from typing import NamedTuple
@@ -35,7 +39,7 @@ _PENALTY = 1.25
 # A jump's variance is (2 × size)². A deferred one lies 2 σ from the estimate, within easy reach.
 _DEFERRED_SHARE = 1 / 16
 _EM_STEPS = 5
-# The prior: this part of an outlier, of this variance. So a clean frame hardly allows for any.
+# The prior is this part of an outlier, of this variance. So a clean frame hardly allows for any.
 _PRIOR_COUNT, _PRIOR_VARIANCE = 0.01, 100.0
 _FIRST_CUT = 3.0
 
@@ -117,7 +121,11 @@ def _penalised_correntropy(
 
 
 class ContaminatedNormal(NamedTuple):
-    """Tukey's model: N(0, 1), but for a share of the errors that are N(0, variance)."""
+    """Tukey's model: N(0, 1), but for a share of the errors that are N(0, variance).
+
+    A kernel gives every rejected reading one cost, however common outliers are. That is right for
+    fitting, but overstates the evidence of a few readings that agree by chance.
+    """
 
     share: Float[Array, ""]
     variance: Float[Array, ""]

@@ -2,7 +2,8 @@
 
 It is a sum of independent parts, each a direction in the state with a variance. If a direction's
 variance is right, its squared score averages its information. That one fact serves for learning
-the variances here, and for finding jumps.
+the variances here, and for finding jumps. This is covariance matching, as in Mehra, "Approaches
+to adaptive filtering", IEEE Trans. Automatic Control 17(5), 1972.
 """
 
 from typing import NamedTuple

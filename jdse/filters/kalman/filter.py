@@ -1,4 +1,10 @@
-"""Filters of one Gaussian: a forecast, a linearisation and an update."""
+"""Filters of one Gaussian: a forecast, a linearisation and an update.
+
+The model is xₜ = f(xₜ₋₁) + wₜ and yₜ = h(xₜ) + vₜ, with white noises of covariance Q and R. Each
+of the paper's five filters pairs a linearisation of h with a kernel, or with least squares.
+
+Nguyen, Zhao and Hu, arXiv:2509.01163, is "the paper", whose equations and Algorithm 1 are cited.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial

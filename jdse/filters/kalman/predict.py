@@ -1,7 +1,11 @@
 """Time updates: from one step's estimate to the next step's forecast.
 
-Each returns the forecast, and its `Link` to the estimate, which smoothing needs. The process noise
-grows with the time elapsed.
+For xₜ = f(xₜ₋₁) + wₜ and the slope F of f, the forecast is f(x) with the covariance F P Fᵀ + Q,
+where Q grows with the time elapsed. Each update also returns the forecast's `Link` to the
+estimate, which smoothing needs.
+
+Holt's method as a grid's f is from Leite da Silva, Do Coutto Filho and de Queiroz, "State
+forecasting in electric power systems", IEE Proceedings C 130(5), 1983.
 """
 
 from dataclasses import dataclass

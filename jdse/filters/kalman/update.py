@@ -1,4 +1,10 @@
-"""Measurement updates: least squares, and maximum correntropy."""
+"""Measurement updates: least squares, and maximum correntropy.
+
+Both fit the whitened regression 0 = z + noise, r = z J + noise. Least squares gives Kalman's
+update, here in the information form of Anderson and Moore, Optimal Filtering, 1979. The other
+maximises a sum of kernels over the same errors, so that an outlier loses its weight: Chen, Liu,
+Zhao and Príncipe, "Maximum correntropy Kalman filter", Automatica 76, 2017.
+"""
 
 from typing import NamedTuple
 

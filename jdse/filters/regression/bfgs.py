@@ -1,4 +1,11 @@
-"""Maximising the correntropy by the quasi-Newton method BFGS. No iteration goes downhill."""
+"""Maximising the correntropy by the quasi-Newton method BFGS. No iteration goes downhill.
+
+The objective is Σ κ(zᵢ²) + Σ κ(eⱼ²), for the forecast's errors z and the residuals e = r - z J.
+A step goes along H g, for the gradient g and an inverse Hessian H that is learned from the change
+of g. Its length is Newton's, held within a parabola that lies below the objective.
+
+Nocedal and Wright, Numerical Optimization, 2nd edition, 2006.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

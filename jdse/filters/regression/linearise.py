@@ -1,4 +1,10 @@
-"""Linear stand-ins for a function near a Gaussian: by sigma points, or by its derivative."""
+"""Linear stand-ins for a function near a Gaussian: by sigma points, or by its derivative.
+
+The sigma points are the mean ± α√n × each row of the Cholesky factor. The least-squares line
+through their images is the statistical linearisation, which gives the unscented filter exactly.
+
+Julier and Uhlmann, "Unscented filtering and nonlinear estimation", Proc. IEEE 92(3), 2004.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,12 @@
-"""Inner solvers, which go from the forecast to a maximum of the correntropy (Eq. 33)."""
+"""The inner solvers of an update, and the derivatives of their answers.
+
+`pinv` and `quasi_newton` go from the forecast to a maximum of the correntropy, where
+J W (r - z J) = W₀ z for the weights W and W₀ at z (Eq. 33). The first is iteratively reweighted
+least squares. `iterate` repeats any other update until it stands still.
+
+An answer's derivatives come from the condition that it meets, by the implicit function theorem,
+and not from its path: Blondel and others, "Efficient and modular implicit differentiation", 2022.
+"""
 
 from collections.abc import Callable
 from functools import partial

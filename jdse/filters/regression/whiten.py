@@ -1,4 +1,9 @@
-"""A step's regression (Eqs. 24–29), in coordinates where every error has unit variance."""
+"""A step's regression (Eqs. 24–29), in coordinates where every error has unit variance.
+
+The forecast counts as n pseudo-measurements of the state, beside the m readings. Dividing each
+kind by the Cholesky factor of its covariance leaves errors that are independent and alike, so any
+estimator of a linear regression can serve as the update.
+"""
 
 from typing import NamedTuple
 

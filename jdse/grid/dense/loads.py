@@ -1,4 +1,8 @@
-"""The load model of `grid/inputs.py`, laid out for a filter that keeps a whole covariance."""
+"""The load model, laid out for a filter that keeps a whole covariance.
+
+Its coordinates are a power flow's specified injections and set points. Loads change independently
+in these, while in voltage coordinates one load moves every angle.
+"""
 
 from typing import NamedTuple
 

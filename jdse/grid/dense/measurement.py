@@ -1,4 +1,8 @@
-"""The measurement function: what the meters read in a given state (Eq. 5)."""
+"""The measurement function: what SCADA meters and PMUs read in a given state (Eq. 5).
+
+At a bus or a branch's end, the current is I = Y V and the power P + jQ = V I*. A meter reads one
+of P, Q, |I|, |V| and the angle: Abur and Gómez Expósito, Power System State Estimation, 2004.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -81,7 +85,7 @@ class Measurement:
         return len(self.magnitude) // 2
 
     def __call__(self, state: Float[Array, "n *points"]) -> Float[Array, "m *points"]:
-        """With V = e + jf and I = Y V = a + jb at a port, P + jQ = V I*."""
+        """With V = e + jf and I = a + jb at a port, P = ea + fb and Q = fa - eb."""
         states = jnp.reshape(jnp.asarray(state), (len(state), -1))
         voltage = sinusoid(_rows(states, self.magnitude), self.phase(states))
         current = jnp.vstack([rows @ voltage for rows in self.admittance])
@@ -158,7 +162,7 @@ def _rows(table: Array, places: Array) -> Array:
 
 @jax.custom_jvp
 def sinusoid(amplitude: Array, angle: Array) -> Array:
-    """amplitude × sin(angle)."""
+    """amplitude × sin(angle), as a polynomial. On a CPU, XLA's own sine does not vectorise."""
     half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
     rest = angle - half_turns * _PI_HEAD - half_turns * _PI_TAIL
     sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns * 0.5))
