@@ -137,13 +137,30 @@ def _solve(
     else:
         first = np.diag(1 / (squares @ kernel.weight_and_curvature(target**2)[0]))
         if n > _LARGEST_SMALL:
-            single = [each.astype(np.float32) for each in (design, target, first, z, chol)]
-            rough = max_iter - 1, *limits(max(tol, _SINGLE_TOL), single[4])
-            found = _bfgs(*single[:2], kernel.single, None, *single[2:4], *rough)
-            if np.isfinite(found[0] @ found[0] + found[2].trace()):
-                z, done, first = found[0].astype(float), found[1], found[2].astype(float)
+            rough = limits(max(tol, _SINGLE_TOL), chol.astype(np.float32))
+            z, done, first = _in_single_precision(
+                design, target, kernel, first, max_iter - 1, rough
+            )
     z, used, _ = _bfgs(design, target, kernel, None, first, z, max_iter - done, *limits(tol, chol))
     return z, done + used
+
+
+def _in_single_precision(
+    design: np.ndarray,
+    target: np.ndarray,
+    kernel: Kernels,
+    jacobi: np.ndarray,
+    max_iter: int,
+    limits: tuple[float, tuple[np.ndarray, float]],
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """BFGS in float32, whose answer is dropped if a number was too large for it."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        design, target, first = (each.astype(np.float32) for each in (design, target, jacobi))
+        z = np.zeros(len(design), np.float32)
+        z, done, last = _bfgs(design, target, kernel.single, None, first, z, max_iter, *limits)
+        if np.isfinite(z @ z + last.trace()):
+            return z.astype(float), done, last.astype(float)
+    return np.zeros(len(design)), 0, jacobi
 
 
 def _inverse_normal(design: np.ndarray, weight: np.ndarray) -> np.ndarray:

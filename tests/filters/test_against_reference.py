@@ -78,10 +78,9 @@ def test_the_fast_solver_reaches_the_same_point_with_three_unequal_kernels(netwo
 def test_on_a_larger_grid_the_twins_agree_though_they_begin_in_float32(largest):
     kernels = {"sigma1": 2, "sigma2": 5, "sigma3": 40}
     coefficients = reference.Coefficients(widths=(2, 5, 40))
-    with np.errstate(over="ignore", invalid="ignore"):
-        ours, theirs = both(
-            "ckmmc-ukf", "auto", kernels, coefficients, "ieee30", theirs="auto", outlier=largest
-        )
+    ours, theirs = both(
+        "ckmmc-ukf", "auto", kernels, coefficients, "ieee30", theirs="auto", outlier=largest
+    )
     assert ours.info.converged.all()
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-5)
     if not largest:

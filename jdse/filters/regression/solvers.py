@@ -95,7 +95,7 @@ def quasi_newton(
     elif sets_trend is not None:
         reweightings = sets_trend * jnp.minimum(_REWEIGHTINGS, spare)
     first, inverse_hessian = _reweighted(
-        regression, criterion, _stop(reweightings, tol, size), start, is_vague, widening
+        regression, criterion, start, reweightings, tol**2 * size, is_vague, widening
     )
     stop = _stop(max_iter - first.iterations, tol, size)
     found = anneal(regression, criterion, inverse_hessian, stop, first.z, widening, stages)
@@ -109,8 +109,9 @@ def _stop(max_iter: ArrayLike, tol: ArrayLike, size: Array) -> Stop:
 def _reweighted(
     regression: Regression,
     criterion: Criterion,
-    stop: Stop,
     start: _Start,
+    max_iter: Array,
+    in_state: Array,
     is_vague: Array,
     widening: Array,
 ) -> _Start:
@@ -127,11 +128,11 @@ def _reweighted(
         inverted = inverse(regression.information(prior_weight, weight))
         z = inverted @ (regression.jacobian @ (weight * regression.innovation))
         move = (z - last.z) @ regression.chol
-        moved = Solution(z, z, last.iterations + 1, move @ move <= stop.in_state)
+        moved = Solution(z, z, last.iterations + 1, move @ move <= in_state)
         solution = chosen(is_vague, last, moved)
-        return ~is_vague & solution.unfinished(stop.max_iter), _Start(solution, inverted)
+        return ~is_vague & solution.unfinished(max_iter), _Start(solution, inverted)
 
-    first = is_vague | (stop.max_iter > 0), start
+    first = is_vague | (max_iter > 0), start
     return lax.while_loop(lambda carry: carry[0], iterate, first)[1]
 
 
