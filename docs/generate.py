@@ -18,7 +18,8 @@ import click
 import jdse
 from jdse.cli.app import jdse as command_line
 from jdse.filters.registry import FILTERS, Entry, Setting
-from jdse.io.scenario import _PARAMETERS, LoadCurves
+from jdse.io.scenario import LoadCurves
+from jdse.noises import KINDS, noise_law
 
 DOCS = Path(__file__).parent
 _PART = re.compile(r"(<!-- generated: (.*?) -->\n)(.*?)(?=<!-- end -->)", re.DOTALL)
@@ -152,7 +153,8 @@ def truth(old: str) -> str:
 
 
 def noises(old: str) -> str:
-    return _refilled(old, {kind: [_quoted(keys)] for kind, keys in _PARAMETERS.items()})
+    keys = {kind: (noise_law(kind).shape_key, noise_law(kind).size_key) for kind in KINDS}
+    return _refilled(old, {kind: [_quoted(filter(None, keys[kind]))] for kind in KINDS})
 
 
 def _refilled(old: str, cells: Mapping[str, Sequence[str]]) -> str:

@@ -107,3 +107,17 @@ def test_the_kinds_of_findings_are_those_of_the_code():
     assert given <= listed
     words = set(re.findall(r'"(\w+)"', "".join(source)))
     assert {kind.removesuffix("_meters") for kind in listed} <= words
+
+
+def test_the_architecture_names_every_package_and_no_path_that_is_gone():
+    package, named = ROOT / "jdse", set()
+    for line in text(ROOT / "docs/architecture.md").splitlines():
+        paths = re.findall(r"`([\w./-]*(?:/[\w./-]*|\.(?:pyi?|c|toml)))`", line)
+        if re.match(r"\| \d \|", line):
+            floor = package / paths[0]
+            named |= {floor, *(floor / path for path in paths[1:])}
+        else:
+            named |= {ROOT / path if (ROOT / path).exists() else package / path for path in paths}
+    assert [path for path in named if not path.exists()] == []
+    parts = {path.parent for path in package.glob("*/__init__.py")} | set(package.glob("[!_]*.py"))
+    assert parts <= named
