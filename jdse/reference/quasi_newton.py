@@ -16,7 +16,7 @@ from jdse.reference.transforms import Function
 
 _TRUST_RADIUS, _LEAST_CURVATURE, _MOST_SELF_SCALING = 0.3, 0.2, 1.3
 _VAGUE, _GATE, _ROUGH_TOLERANCE, _SIGMAS_PER_TOL = 10.0, 5.0, 0.1, 3e4
-_LARGEST_SMALL, _REWEIGHTINGS, _SINGLE_TOL = 40, 20, 1e-6
+_LARGEST_SMALL, _REWEIGHTINGS, _SINGLE_TOL, _SINGLE_VARIANCE = 40, 20, 1e-6, 1e4
 _LEAST_PRIOR_WEIGHT = np.finfo(float).eps ** 0.5
 
 
@@ -122,45 +122,56 @@ def _solve(
     max_iter: int,
     sets_trend: bool,
 ) -> tuple[np.ndarray, int]:
-    """BFGS, after whichever start the step calls for."""
-
-    def limits(tol: float, chol: np.ndarray) -> tuple[float, tuple[np.ndarray, float]]:
-        return (tol * _SIGMAS_PER_TOL) ** 2, (chol, tol**2 * size)  # Eq. 43
-
-    n, squares = len(design), design * design
-    variance, z, done = squares[:, n:].sum(axis=0), np.zeros(n), 0
-    if 2 * np.sum(variance > 1) >= np.sum(variance > 0) or variance.max() > _VAGUE**2:
-        z, done, first = _anneal(design, target, kernel, variance, max_iter)
-    elif sets_trend and n <= _LARGEST_SMALL and max_iter > 1:
-        count = min(_REWEIGHTINGS, max_iter - 1)
-        z, done, first = _reweight(design, target, kernel, count, chol, tol**2 * size)
-    else:
-        first = np.diag(1 / (squares @ kernel.weight_and_curvature(target**2)[0]))
-        if n > _LARGEST_SMALL:
-            rough = limits(max(tol, _SINGLE_TOL), chol.astype(np.float32))
-            z, done, first = _in_single_precision(
-                design, target, kernel, first, max_iter - 1, rough
-            )
-    z, used, _ = _bfgs(design, target, kernel, None, first, z, max_iter - done, *limits(tol, chol))
-    return z, done + used
+    """A large model goes most of the way in float32, unless a number is too large for that."""
+    n, reweightings = len(design), min(_REWEIGHTINGS, max_iter - 1) if sets_trend else 0
+    squares = design * design
+    variance, given = squares[:, n:].sum(axis=0), (design, target, chol, squares)
+    if n <= _LARGEST_SMALL:
+        return _ascend(*given, variance, kernel, tol, size, max_iter, reweightings)[:2]
+    if variance.max() < _SINGLE_VARIANCE and max_iter > 1:
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = [each.astype(np.float32) for each in (design, target, chol)]
+            rough = kernel.single, max(tol, _SINGLE_TOL), size, max_iter - 1
+            z, done, inverse = _ascend(single[0], single[1], single[2], squares, variance, *rough)
+            is_sound = np.isfinite(z @ inverse @ z)
+        if is_sound:
+            start = inverse.astype(float), z.astype(float), max_iter - done
+            z, used, _ = _bfgs(design, target, kernel, None, *start, *_limits(tol, size, chol))
+            return z, done + used
+    return _ascend(*given, variance, kernel, tol, size, max_iter)[:2]
 
 
-def _in_single_precision(
+def _ascend(
     design: np.ndarray,
     target: np.ndarray,
+    chol: np.ndarray,
+    squares: np.ndarray,
+    variance: np.ndarray,
     kernel: Kernels,
-    jacobi: np.ndarray,
+    tol: float,
+    size: float,
     max_iter: int,
-    limits: tuple[float, tuple[np.ndarray, float]],
+    reweightings: int = 0,
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """BFGS in float32, whose answer is dropped if a number was too large for it."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        design, target, first = (each.astype(np.float32) for each in (design, target, jacobi))
-        z = np.zeros(len(design), np.float32)
-        z, done, last = _bfgs(design, target, kernel.single, None, first, z, max_iter, *limits)
-        if np.isfinite(z @ z + last.trace()):
-            return z.astype(float), done, last.astype(float)
-    return np.zeros(len(design)), 0, jacobi
+    """BFGS, after whichever start the step calls for."""
+    if 2 * np.sum(variance > 1) >= np.sum(variance > 0) or variance.max() > _VAGUE**2:
+        z, done, first = _anneal(design, target, kernel, variance, max_iter)
+    elif reweightings > 0:
+        z, done, first = _reweight(design, target, kernel, reweightings, chol, tol**2 * size)
+    else:
+        jacobi = 1 / (squares @ kernel.weight_and_curvature(target**2)[0])
+        z, done, first = (
+            np.zeros(len(design), design.dtype),
+            0,
+            np.diag(jacobi.astype(design.dtype)),
+        )
+    limits = max_iter - done, *_limits(tol, size, chol)
+    z, used, inverse = _bfgs(design, target, kernel, None, first, z, *limits)
+    return z, done + used, inverse
+
+
+def _limits(tol: float, size: float, chol: np.ndarray) -> tuple[float, tuple[np.ndarray, float]]:
+    return (tol * _SIGMAS_PER_TOL) ** 2, (chol, tol**2 * size)  # Eq. 43
 
 
 def _inverse_normal(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -195,7 +206,7 @@ def _anneal(
     widening[:n] = widening.max()
     first = _inverse_normal(design, kernel.weight_and_curvature(target**2 / widening)[0])
 
-    z, done, stages = np.zeros(n), 0, math.ceil(math.log10(widening.max()))
+    z, done, stages = np.zeros(n, design.dtype), 0, math.ceil(math.log10(widening.max()))
     for left in range(stages, 0, -1):
         scale = widening ** (-0.5 * left / stages)
         limit = max_iter - left * (max_iter // (stages + 1)) - done

@@ -74,16 +74,18 @@ def test_the_fast_solver_reaches_the_same_point_with_three_unequal_kernels(netwo
     np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
 
 
-@pytest.mark.parametrize("largest", [0.0, 1e30], ids=["usual", "beyond float32"])
-def test_on_a_larger_grid_the_twins_agree_though_they_begin_in_float32(largest):
+@pytest.mark.parametrize(
+    ("p0", "largest"), [(P0, 0.0), (1e-2, 0.0), (P0, 1e30)], ids=["near", "vague", "beyond float32"]
+)
+def test_on_a_larger_grid_the_twins_agree_though_they_begin_in_float32(p0, largest):
     kernels = {"sigma1": 2, "sigma2": 5, "sigma3": 40}
     coefficients = reference.Coefficients(widths=(2, 5, 40))
     ours, theirs = both(
-        "ckmmc-ukf", "auto", kernels, coefficients, "ieee30", theirs="auto", outlier=largest
+        "ckmmc-ukf", "auto", kernels, coefficients, "ieee30", theirs="auto", p0=p0, outlier=largest
     )
     assert ours.info.converged.all()
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-5)
-    if not largest:
+    if p0 == P0 and not largest:
         np.testing.assert_allclose(ours.info.iterations, theirs.iterations, atol=1)
 
 

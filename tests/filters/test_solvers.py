@@ -6,7 +6,7 @@ import pytest
 import jdse
 from jdse.filters.kernels import Criterion, KernelMixture, cauchy, gaussian
 from jdse.filters.regression.bfgs import Solution, Stop, maximise
-from jdse.filters.regression.linalg import forward_solve
+from jdse.filters.regression.linalg import forward_solve, gram, solve, triangular_product
 from jdse.filters.regression.whiten import Regression
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -24,7 +24,9 @@ def test_no_iteration_lowers_the_correntropy(kernel, prior_scale):
         )
         problem = regression, Criterion(mixture, mixture), prior_scale
         start = Solution.at(np.zeros(6))
-        path = np.array([solve(*problem, np.eye(6), Stop(k, 0.0), start)[0].z for k in range(30)])
+        path = np.array(
+            [solve(*problem, np.eye(6), Stop(k, 0.0), start).solution.z for k in range(30)]
+        )
         errors = np.hstack([path, innovation - path @ jacobian])
         scale = np.r_[np.full(6, prior_scale), np.ones(15)]
         correntropy = sum(kernel(scale * errors**2, width) for width in (0.7, 2.5)) @ (1 / scale)
@@ -70,9 +72,18 @@ def test_where_information_is_lacking_the_forecast_is_kept():
     assert info.weight[0] == 0
 
 
-@pytest.mark.parametrize("order", [1, 7, 40, 41])
-def test_forward_solve_equals_numpys(order):
+@pytest.mark.parametrize("order", [1, 7, 40, 61])
+def test_the_solves_and_products_equal_numpys(order):
     rng = np.random.default_rng(order)
     rows, right = rng.normal(size=(order, 3 * order)), rng.normal(size=(order, 5))
-    expected = np.linalg.solve(np.linalg.cholesky(rows @ rows.T), right)
-    np.testing.assert_allclose(jax.jit(forward_solve)(rows @ rows.T, right), expected, atol=1e-11)
+    matrix = rows @ rows.T
+    lower = np.linalg.cholesky(matrix)
+
+    @jax.jit
+    def ours(rows, right):
+        solves = [each(gram(rows), right) for each in (forward_solve, solve)]
+        return jnp.hstack([*solves, triangular_product(lower.T, right), gram(rows)])
+
+    solves = [np.linalg.solve(each, right) for each in (lower, matrix)]
+    expected = np.hstack([*solves, lower.T @ right, matrix])
+    np.testing.assert_allclose(ours(rows, right), expected, atol=1e-11)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jdse.filters.kernels import Criterion
 from jdse.filters.regression.linalg import (
+    LARGEST_SMALL,
     cholesky,
     diagonal,
     forward_solve,
@@ -21,6 +22,7 @@ from jdse.filters.regression.linalg import (
     inverse,
     solve,
     symmetric_product,
+    triangular_product,
 )
 from jdse.filters.regression.solvers import Solver, fixed_point
 from jdse.filters.regression.whiten import Regression, least_prior_weight
@@ -92,9 +94,13 @@ def sandwich_cov(
     information, noise = symmetric_product(jacobian * squares, jacobian.T)
     response = solve(information + diagonal(prior_weight), chol)
     noise += diagonal(prior_weight**2)
-    # The plain product errs by ε‖A‖², which after a vague forecast is every digit.
-    return lax.cond(
-        jnp.max(information) > epsilon**-0.25,
-        lambda: gram((cholesky(noise) @ response).T),
-        lambda: symmetric_product(response.T @ noise, response),
-    )
+
+    def as_squares() -> Array:
+        return gram(triangular_product(cholesky(noise), response).T)
+
+    # The plain product is quicker only if small. It errs by ε‖A‖², which after a vague forecast is
+    # every digit.
+    if len(chol) > LARGEST_SMALL:
+        return as_squares()
+    is_large = jnp.max(information) > epsilon**-0.25
+    return lax.cond(is_large, as_squares, lambda: response.T @ noise @ response)

@@ -44,6 +44,13 @@ class Solution(NamedTuple):
         return ~self.converged & (self.iterations < max_iter)
 
 
+class Ascent(NamedTuple):
+    """How far BFGS has come, and the inverse Hessian to go on with."""
+
+    solution: Solution
+    inverse_hessian: Float[Array, "n n"]
+
+
 class Stop(NamedTuple):
     """The squared step at which to stop: in the readings' σ and, if given, in the state's units."""
 
@@ -80,15 +87,10 @@ def anneal(
     widening: ArrayLike,
     stages: ArrayLike,
 ) -> Solution:
-    """Maximise with kernels that start wider by a factor, so that no good reading is locked out.
-
-    This is graduated non-convexity (Blake and Zisserman, 1987). The kernels narrow geometrically
-    in `stages` rough solves, before the last at their own width. All share `stop.max_iter`.
-    The forecast's kernel starts as wide as the widest, or an outlier would overrule the forecast.
-    """
+    """The solution of `maximise_in_stages`, compiled as one kernel."""
     regression = regression._replace(linearisation_residual=None)
     arguments = regression, criterion, preconditioner, stop, start, widening, jnp.int32(stages)
-    return compiled_as_one(criterion, _anneal, *arguments)
+    return compiled_as_one(criterion, lambda *given: maximise_in_stages(*given)[0], *arguments)
 
 
 def compiled_as_one(
@@ -98,7 +100,7 @@ def compiled_as_one(
     return as_one_kernel(function, *arguments) if criterion.is_built_in else function(*arguments)
 
 
-def _anneal(
+def maximise_in_stages(
     regression: Regression,
     criterion: Criterion,
     preconditioner: Array,
@@ -106,8 +108,15 @@ def _anneal(
     start: Array,
     widening: ArrayLike,
     stages: Array,
-) -> Solution:
-    def stage(number: Array, last: Solution) -> Solution:
+) -> Ascent:
+    """Maximise with kernels that start wider by a factor, so that no good reading is locked out.
+
+    This is graduated non-convexity (Blake and Zisserman, 1987). The kernels narrow geometrically
+    in `stages` rough solves, before the last at their own width. All share `stop.max_iter`.
+    The forecast's kernel starts as wide as the widest, or an outlier would overrule the forecast.
+    """
+
+    def stage(number: Array, last: Ascent) -> Ascent:
         left = ((stages - number) / jnp.maximum(stages, 1)).astype(start.dtype)
         is_rough = number < stages
 
@@ -124,11 +133,13 @@ def _anneal(
             jnp.where(is_rough, _ROUGH_TOLERANCE, stop.in_sigmas),
             None if stop.in_state is None else jnp.where(is_rough, jnp.inf, stop.in_state),
         )
-        resumed = last._replace(converged=jnp.bool_(False))
+        resumed = last.solution._replace(converged=jnp.bool_(False))
         widened = regression._replace(kernel_scale=scale)
-        return maximise(widened, criterion, prior_scale, preconditioner, limits, resumed)[0]
+        return maximise(widened, criterion, prior_scale, preconditioner, limits, resumed)
 
-    return lax.fori_loop(jnp.int32(0), stages + 1, stage, Solution.at(start))
+    return lax.fori_loop(
+        jnp.int32(0), stages + 1, stage, Ascent(Solution.at(start), preconditioner)
+    )
 
 
 def maximise(
@@ -138,10 +149,9 @@ def maximise(
     preconditioner: Float[Array, "n n"],
     stop: Stop,
     start: Solution,
-) -> tuple[Solution, Float[Array, "n n"]]:
-    """From `start` to a maximum of Eq. 30, and the inverse Hessian that was learned on the way.
+) -> Ascent:
+    """From `start` to a maximum of Eq. 30. The preconditioner is the first inverse Hessian.
 
-    The preconditioner is the first inverse Hessian.
     `prior_scale` multiplies the squared errors that the forecast's kernel sees.
     """
     zero = jnp.zeros_like(start.z)
@@ -150,7 +160,7 @@ def maximise(
     )
     problem = _Climb(regression, criterion, prior_scale, stop)
     last = narrowing_while_loop(_is_unfinished, _iterate, problem, first)
-    return last.solution, last.inverse_hessian
+    return Ascent(last.solution, last.inverse_hessian)
 
 
 def _is_unfinished(problem: _Climb, last: _BfgsState) -> Array:

@@ -1,4 +1,4 @@
-"""Cholesky factors and solves. Factors are upper triangular: matrix = cholᵀ chol."""
+"""Products, Cholesky factors and solves. Factors are upper triangular: matrix = cholᵀ chol."""
 
 from itertools import pairwise
 
@@ -12,6 +12,7 @@ from jdse.filters.compiling import as_one_kernel, full_precision
 # Up to this order a compiled loop beats LAPACK, whose calls cost microseconds to set up.
 LARGEST_SMALL = 40
 VECTOR_LANES = 8
+# Narrower strips multiply slowly, and each one is more to compile.
 _NARROWEST_STRIP, _MOST_STRIPS = 28, 6
 
 
@@ -39,16 +40,28 @@ def symmetric_product(
     XLA has no such product, so the lower triangle is computed in strips of columns and mirrored.
     """
     *stack, order, inner = left.shape
-    strips = min(order // _NARROWEST_STRIP, _MOST_STRIPS)
-    if strips < 2:
+    if len(_strips(order)) == 1:
         return (left.reshape(-1, inner) @ right).reshape(*stack, order, order)
-    width = VECTOR_LANES * round(order / strips / VECTOR_LANES)
     result = jnp.zeros((*stack, order, order), left.dtype)
-    for start, end in pairwise([*range(0, strips * width, width), order]):
+    for start, end in _strips(order):
         rows = left[..., start:, :].reshape(-1, inner)
         strip = (rows @ right[:, start:end]).reshape(*stack, order - start, end - start)
         result = _placed(_placed(result, strip.mT, start), strip, start)
     return result
+
+
+def triangular_product(
+    upper: Float[Array, "n n"], right: Float[Array, "n k"]
+) -> Float[Array, "n k"]:
+    """upper @ right, in strips of rows that leave out the zeros before them."""
+    strips = _strips(len(upper))
+    return jnp.vstack([upper[start:end, start:] @ right[start:] for start, end in strips])
+
+
+def _strips(order: int) -> list[tuple[int, int]]:
+    count = max(min(order // _NARROWEST_STRIP, _MOST_STRIPS), 1)
+    width = VECTOR_LANES * round(order / count / VECTOR_LANES)
+    return list(pairwise([*(k * width for k in range(count)), order]))
 
 
 def _placed(matrix: Array, block: Array, corner: int) -> Array:
@@ -74,13 +87,18 @@ def _forward_solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arra
     return jax.jvp(_forward_by_lapack, primals, tangents)
 
 
+@jax.custom_jvp
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """matrix⁻¹ right, for a positive definite matrix."""
-    if len(matrix) <= LARGEST_SMALL:
-        return inverse(matrix) @ right
-    lower = cholesky(matrix).T
-    half = lax.linalg.triangular_solve(lower, right.T, lower=True, transpose_a=True)
-    return lax.linalg.triangular_solve(lower, half, lower=True).T
+    if len(matrix) > LARGEST_SMALL:
+        return _solve_by_lapack(matrix, right)
+    return lax.platform_dependent(matrix, right, cpu=_solve_by_rows, default=_solve_by_lapack)
+
+
+@solve.defjvp
+@full_precision
+def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return jax.jvp(_solve_by_lapack, primals, tangents)
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -104,21 +122,60 @@ def _forward_by_lapack(matrix: Array, right: Array) -> Array:
     return lax.linalg.triangular_solve(cholesky(matrix).T, right.T, lower=True, transpose_a=True).T
 
 
+def _solve_by_lapack(matrix: Array, right: Array) -> Array:
+    lower = cholesky(matrix).T
+    half = lax.linalg.triangular_solve(lower, right.T, lower=True, transpose_a=True)
+    return lax.linalg.triangular_solve(lower, half, lower=True).T
+
+
 def _forward_by_rows(matrix: Array, right: Array) -> Array:
-    """Factor [matrix, right] row by row, which leaves [chol, chol⁻ᵀ right]."""
     order, columns = right.shape
-    padding = jnp.zeros((order, -(order + columns) % VECTOR_LANES), matrix.dtype)
-    joined = jnp.hstack([_definite(matrix), right, padding])
-    return as_one_kernel(lambda rows: _eliminate(rows)[:, order : order + columns], joined)
+
+    def forward(joined: Array) -> Array:
+        return _eliminate(joined)[:, order : order + columns]
+
+    return as_one_kernel(forward, _joined(matrix, right))
+
+
+def _solve_by_rows(matrix: Array, right: Array) -> Array:
+    order, columns = right.shape
+
+    def forward_and_back(joined: Array) -> Array:
+        return _substitute_back(*jnp.split(_eliminate(joined), [order], axis=1))[:, :columns]
+
+    return as_one_kernel(forward_and_back, _joined(matrix, right))
+
+
+def _joined(matrix: Array, right: Array) -> Array:
+    padding = jnp.zeros((len(right), -sum(right.shape) % VECTOR_LANES), matrix.dtype)
+    return jnp.hstack([_definite(matrix), right, padding])
 
 
 def _eliminate(joined: Array) -> Array:
-    def pick(array: Array, index: Array, axis: int = 0) -> Array:
-        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    """Factor [matrix, right] row by row, which leaves [chol, chol⁻ᵀ right]."""
 
     def next_row(index: Array, done: Array) -> Array:
-        row = pick(joined, index) - pick(done, index, axis=1) @ done
-        row = row * (1 / jnp.sqrt(pick(row, index)))
-        return lax.dynamic_update_index_in_dim(done, row, index, 0, allow_negative_indices=False)
+        row = _pick(joined, index) - _pick(done, index, axis=1) @ done
+        return _with_row(done, index, row * (1 / jnp.sqrt(_pick(row, index))))
 
     return lax.fori_loop(0, len(joined), next_row, jnp.zeros_like(joined))
+
+
+def _substitute_back(chol: Array, right: Array) -> Array:
+    """chol⁻¹ right, from the last row up."""
+
+    def next_row(count: Array, done: Array) -> Array:
+        index = len(chol) - 1 - count
+        factors = _pick(chol, index)
+        row = _pick(right, index) - factors @ done
+        return _with_row(done, index, row * (1 / _pick(factors, index)))
+
+    return lax.fori_loop(0, len(chol), next_row, jnp.zeros_like(right))
+
+
+def _pick(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _with_row(matrix: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, row, index, 0, allow_negative_indices=False)

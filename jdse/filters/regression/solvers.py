@@ -19,7 +19,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jdse.filters.compiling import Result, chosen, full_precision
 from jdse.filters.kernels import Criterion
-from jdse.filters.regression.bfgs import Solution, Stop, anneal, compiled_as_one, maximise
+from jdse.filters.regression.bfgs import (
+    Ascent,
+    Solution,
+    Stop,
+    anneal,
+    compiled_as_one,
+    maximise_in_stages,
+)
 from jdse.filters.regression.linalg import LARGEST_SMALL, diagonal, inverse
 from jdse.filters.regression.whiten import Regression, least_prior_weight
 from jdse.filters.types import Function, NamedParams
@@ -37,6 +44,8 @@ _SIGMAS_PER_TOL = 3e4
 _REWEIGHTINGS = 20
 # The least `tol` that single precision can meet.
 _SINGLE_TOL = 1e-6
+# Beside a reading this many times as precise, it keeps three digits of the forecast's information.
+_SINGLE_VARIANCE = 1e4
 
 
 def pinv(
@@ -60,11 +69,16 @@ def pinv(
     return lax.while_loop(lambda last: last.unfinished(max_iter), iterate, start)
 
 
-class _Start(NamedTuple):
-    """Where BFGS begins, and its first inverse Hessian."""
+class _Widening(NamedTuple):
+    """How much wider each kernel starts, and in how many stages it narrows."""
 
-    solution: Solution
-    inverse_hessian: Float[Array, "n n"]
+    is_vague: Bool[Array, ""]
+    factor: Float[Array, " m"]
+    stages: Int[Array, ""]
+
+    def only_if(self, condition: Array) -> "_Widening":
+        is_vague, factor, stages = self
+        return _Widening(is_vague & condition, jnp.where(condition, factor, 1), stages * condition)
 
 
 def quasi_newton(
@@ -79,26 +93,32 @@ def quasi_newton(
     - Where there are several maxima, BFGS tends to one further from the forecast than Algorithm 1
       does. Most such steps are the first, whose forecast is the widest, and whose errors stay in
       Holt's trend. So those begin with Algorithm 1's own iterations, where these are cheap.
+
+    A large model goes most of the way in float32.
     """
     sets_trend = regression.sets_trend
     regression = regression._replace(linearisation_residual=None, sets_trend=None)
-    jacobi, is_vague, widening, stages, size = compiled_as_one(
+    jacobi, widening, size, fits_single = compiled_as_one(
         criterion, _starting_values, regression, criterion
     )
-    start, n = _Start(Solution.at(jnp.zeros_like(regression.forecast)), jacobi), len(jacobi)
+    start = Ascent(Solution.at(jnp.zeros_like(regression.forecast)), jacobi)
     # The last iteration is always one of BFGS in full precision, and only it can converge.
-    spare = jnp.where(is_vague, 0, max_iter - 1)
-    reweightings = jnp.zeros_like(spare)
-    if n > LARGEST_SMALL:
-        rough = _stop(spare, jnp.maximum(tol, _SINGLE_TOL), size)
-        start = _in_single_precision(regression, criterion, rough, start)
+    spare, reweightings = max_iter - jnp.int32(1), jnp.int32(0)
+    if len(jacobi) > LARGEST_SMALL:
+        rough = _stop(fits_single * spare, jnp.maximum(tol, _SINGLE_TOL), size)
+        start = _in_single_precision(
+            regression, criterion, start, rough, widening.only_if(fits_single)
+        )
+        widening = widening.only_if(start.solution.iterations == 0)
     elif sets_trend is not None:
-        reweightings = sets_trend * jnp.minimum(_REWEIGHTINGS, spare)
+        reweightings = (sets_trend & ~widening.is_vague) * jnp.minimum(_REWEIGHTINGS, spare)
     first, inverse_hessian = _reweighted(
-        regression, criterion, start, reweightings, tol**2 * size, is_vague, widening
+        regression, criterion, start, reweightings, tol**2 * size, widening
     )
     stop = _stop(max_iter - first.iterations, tol, size)
-    found = anneal(regression, criterion, inverse_hessian, stop, first.z, widening, stages)
+    found = anneal(
+        regression, criterion, inverse_hessian, stop, first.z, widening.factor, widening.stages
+    )
     return found._replace(iterations=first.iterations + found.iterations)
 
 
@@ -109,20 +129,20 @@ def _stop(max_iter: ArrayLike, tol: ArrayLike, size: Array) -> Stop:
 def _reweighted(
     regression: Regression,
     criterion: Criterion,
-    start: _Start,
-    max_iter: Array,
-    in_state: Array,
-    is_vague: Array,
-    widening: Array,
-) -> _Start:
+    start: Ascent,
+    max_iter: ArrayLike,
+    in_state: ArrayLike,
+    widening: _Widening,
+) -> Ascent:
     """Iterations of Algorithm 1, and the inverse of their last normal matrix.
 
     From a vague forecast there are none, but the matrix is inverted for the widened kernels.
     """
+    is_vague = widening.is_vague
 
-    def iterate(carry: tuple[Array, _Start]) -> tuple[Array, _Start]:
+    def iterate(carry: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
         last = carry[1].solution
-        squared = regression.squared(regression.residual(last.z)) / widening
+        squared = regression.squared(regression.residual(last.z)) / widening.factor
         weight = criterion.readings.weight(squared)
         prior_weight = criterion.prior.weight(last.z**2) + least_prior_weight(weight)
         inverted = inverse(regression.information(prior_weight, weight))
@@ -130,25 +150,29 @@ def _reweighted(
         move = (z - last.z) @ regression.chol
         moved = Solution(z, z, last.iterations + 1, move @ move <= in_state)
         solution = chosen(is_vague, last, moved)
-        return ~is_vague & solution.unfinished(max_iter), _Start(solution, inverted)
+        return ~is_vague & solution.unfinished(max_iter), Ascent(solution, inverted)
 
-    first = is_vague | (max_iter > 0), start
+    first = is_vague | jnp.greater(max_iter, 0), start
     return lax.while_loop(lambda carry: carry[0], iterate, first)[1]
 
 
 def _in_single_precision(
-    regression: Regression, criterion: Criterion, stop: Stop, start: _Start
-) -> _Start:
-    """BFGS in float32. A large model's iteration waits for memory, and this halves what it reads.
+    regression: Regression, criterion: Criterion, start: Ascent, stop: Stop, widening: _Widening
+) -> Ascent:
+    """The same ascent in float32, which on a large model takes about half the time.
 
     The answer is dropped if a number was too large for it.
     """
-    solution, jacobi = start
-    given = regression, criterion, jnp.ones((), jacobi.dtype), jacobi, stop, solution
-    single = _in_precision(given, jnp.float32) if criterion.is_built_in else given
-    found = _Start(*_in_precision(compiled_as_one(criterion, maximise, *single), jacobi.dtype))
-    z = found.solution.z
-    return chosen(jnp.isfinite(z @ z + jnp.trace(found.inverse_hessian)), found, start)
+    given = regression, criterion, start, stop, widening
+    regression, criterion, first, stop, widening = (
+        _in_precision(given, jnp.float32) if criterion.is_built_in else given
+    )
+    _, preconditioner = _reweighted(regression, criterion, first, 0, 0.0, widening)
+    arguments = regression, criterion, preconditioner, stop, first.solution.z, *widening[1:]
+    found = compiled_as_one(criterion, maximise_in_stages, *arguments)
+    found = _in_precision(found, start.inverse_hessian.dtype)
+    z, inverse_hessian = found.solution.z, found.inverse_hessian
+    return chosen(jnp.isfinite(z @ inverse_hessian @ z), found, start)
 
 
 def _in_precision(tree: Result, dtype: Any) -> Result:
@@ -158,8 +182,10 @@ def _in_precision(tree: Result, dtype: Any) -> Result:
     return jax.tree.map(converted, tree)
 
 
-def _starting_values(regression: Regression, criterion: Criterion) -> tuple[Array, ...]:
-    """Jacobi's preconditioner, how to anneal, and the squared size of the state."""
+def _starting_values(
+    regression: Regression, criterion: Criterion
+) -> tuple[Array, _Widening, Array, Array]:
+    """Jacobi's preconditioner, how to anneal, the state's squared size, and if float32 will do."""
     forecast, chol, variance = regression.forecast, regression.chol, regression.forecast_variance()
     is_vague, squared = _is_vague(variance), regression.squared(regression.innovation)
     is_explained = squared < _GATE**2 * (1 + variance)
@@ -170,7 +196,8 @@ def _starting_values(regression: Regression, criterion: Criterion) -> tuple[Arra
     weight = criterion.readings.weight(squared)
     jacobi = diagonal(1 / (prior_weight + regression.jacobian**2 @ weight))
     # The forecast's spread gives a size to a state that lies at the origin.
-    return jacobi, is_vague, widening, stages, forecast @ forecast + chol[0] @ chol[0]
+    size = forecast @ forecast + chol[0] @ chol[0]
+    return jacobi, _Widening(is_vague, widening, stages), size, jnp.all(variance < _SINGLE_VARIANCE)
 
 
 def _is_vague(variance: Float[Array, " m"]) -> Array:
