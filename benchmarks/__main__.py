@@ -18,6 +18,7 @@ SECTIONS = (
     "filters",
     "efficiency",
     "recordings",
+    "frame",
     "length",
     "growth",
     "year",

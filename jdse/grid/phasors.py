@@ -139,10 +139,12 @@ class Phasors:
     def is_ambiguous(self) -> Bool[Array, " rows"]:
         return self.row_part == Part.CURRENT.value
 
+    @jax.named_scope("measurement")
     def value(self, x: Float[Array, "nodes 2"]) -> Float[Array, " rows"]:
         """h(x)."""
         return self._rows(self._sites(x))
 
+    @jax.named_scope("measurement")
     def linearise(self, x: Float[Array, "nodes 2"]) -> Linearisation:
         """h(x), and its Jacobian by the chain rule through the sites."""
         sites = self._sites(x)
@@ -161,6 +163,7 @@ class Phasors:
             sensitivity=sensitivity * (along**2 + across**2),
         )
 
+    @jax.named_scope("measurement")
     def at(self, parameters: Float[Array, "p 2"]) -> "Phasors":
         """With the admittances that other parameters than 0 give."""
         effects = self.effects

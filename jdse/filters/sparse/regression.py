@@ -10,6 +10,7 @@ without a new factorisation.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,6 +47,7 @@ class Normal(NamedTuple):
     factor: Factor
 
     @classmethod
+    @jax.named_scope("factorise")
     def of(cls, model: Model, linear: Linearisation, variance: Array, residual: Array) -> "Normal":
         (function, design), weight = model, weights(linear, variance)
         rows = np.arange(len(weight), dtype=np.int32)
@@ -71,6 +73,7 @@ class Normal(NamedTuple):
         """The steps that fit each column best, and what they change in each row."""
         return self.pushed(self.weight[:, None] * targets)
 
+    @jax.named_scope("solve")
     def pushed(self, forces: Float[Array, "rows k"]) -> tuple[Array, Float[Array, "rows k"]]:
         """(HᵀWH)⁻¹ Hᵀ forces, and H times that."""
         (function, design), linear = self.model, self.linear
@@ -81,6 +84,7 @@ class Normal(NamedTuple):
         by_site = design.times(linear.terms, steps, sites)
         return steps, design.product(gradient, by_site, rows, site, len(rows))[:, 0]
 
+    @jax.named_scope("variances")
     def fitted_variance(self) -> Float[Array, " rows"]:
         """The diagonal of H (HᵀWH)⁻¹ Hᵀ."""
         (function, design), (a, b) = self.model, self.linear.gradient.T

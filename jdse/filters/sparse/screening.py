@@ -52,6 +52,7 @@ class Screening(NamedTuple):
         return self.chance < 0.5
 
 
+@jax.named_scope("static")
 def screen(
     model: Model,
     process: Process,

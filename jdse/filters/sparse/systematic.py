@@ -14,6 +14,7 @@ each other's residual, that rule shares the error out, with the mean and varianc
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -99,6 +100,7 @@ class _Round(NamedTuple):
     finished: Bool[Array, ""]
 
 
+@jax.named_scope("systematic")
 def refit(
     problem: Problem,
     systematic: Systematic,

@@ -135,7 +135,8 @@ class Tracker:
         mended = meters.mended(frame)
         rows = self._rows(params, kernels, mended, kind, variances, meters, prior, screened)
         start = Fit.first(rows, screened.fit.x + step, rows.may_reject)
-        solved = robust_fit(model, rows, params, start)
+        with jax.named_scope("update"):
+            solved = robust_fit(model, rows, params, start)
         fit = solved.fit
 
         scales = memory.noise, memory.common_noise
