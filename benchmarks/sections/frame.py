@@ -16,7 +16,7 @@ from benchmarks.plan import Plan
 from benchmarks.recorded import NETWORKS, metered_day
 from benchmarks.report import pair, table
 from jdse.estimation.loading import load_inputs
-from jdse.estimation.runner import run_block
+from jdse.estimation.runner import run_sparse_block
 from jdse.filters.registry import DEFAULT
 from jdse.runtime.devices import computing
 
@@ -67,7 +67,7 @@ def _by_stage(network: str, plan: Plan) -> str:
 
 def _profile(trace: Path) -> tuple[Counter, Counter]:
     """Milliseconds and kernel calls, by stage and by kind of work."""
-    *_, program = run_block._programs.values()
+    *_, program = run_sparse_block._programs.values()
     text = dict(re.findall(r"(?m)^\s*(?:ROOT )?%?(\S+) = (.*)", program.result().as_text()))
     millis, calls = Counter(), Counter()
     planes = jax.profiler.ProfileData.from_file(str(trace)).planes

@@ -25,6 +25,7 @@ from jdse.estimation.fitted import (
     residual_scale,
     signed_by_meter,
 )
+from jdse.filters.compiling import LONG_PROGRAM_OPTIONS
 from jdse.filters.sparse.model import Frame, Outcome, Sources
 from jdse.filters.sparse.problem import Refits
 from jdse.filters.types import State
@@ -32,7 +33,7 @@ from jdse.grid.channels import Channels
 from jdse.grid.network import Grid
 from jdse.grid.recording import ANGLES, Recording, whole_turns
 from jdse.gridmodel.models import Built, Models, Network
-from jdse.runtime.programs import stored_jit
+from jdse.runtime.programs import StoredJit
 from jdse.runtime.progress import Progress
 from jdse.runtime.threads import Lookahead, on_every_core
 
@@ -117,6 +118,8 @@ class Runner:
         whole = Frame(values, read.variance, elapsed)
         # A search takes frames singly and in blocks, which must share one program.
         size = built.block if self.entry.sparse else min(built.block, len(elapsed))
+
+        run_block = run_sparse_block if self.entry.sparse else run_dense_block
 
         def take(first: int, count: int, before: State) -> Any:
             rows = slice(first, first + count)
@@ -280,8 +283,7 @@ def _of_channels(outcome: Outcome, read: Channels) -> Outcome:
     return outcome._replace(**{key: getattr(outcome, key)[:, : len(read.leader)] for key in keys})
 
 
-@stored_jit(static_argnums=0)
-def run_block(
+def _take_block(
     take: _Step, filter: Any, params: Any, state: State, frames: Any, count: Int[Array, ""]
 ) -> tuple[State, Outcome, Any]:
     """Take the first `count` frames. Blocks have one length, so that one program serves them all.
@@ -307,3 +309,7 @@ def run_block(
     first = state, jnp.int32(0), blank
     state, _, kept = lax.while_loop(lambda last: last[1] < count, take_frame, first)
     return state, kept[0], kept[1]
+
+
+run_dense_block = StoredJit(_take_block, static_argnums=0)
+run_sparse_block = StoredJit(_take_block, static_argnums=0, compiler_options=LONG_PROGRAM_OPTIONS)

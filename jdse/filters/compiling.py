@@ -26,6 +26,10 @@ _TESTED_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 COMPILER_OPTIONS: dict[str, Any] = _TESTED_OPTIONS if _IS_TESTED else {}
+# XLA's newer emitters keep half a megabyte for each kernel, and a sparse filter has 1,500. The
+# older ones also compile in two thirds of the time, and their code is only a few percent slower.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _IS_TESTED else {}
+LONG_PROGRAM_OPTIONS = COMPILER_OPTIONS | _OLDER_EMITTERS
 _LONGEST_IN_KERNEL = 2000
 
 

@@ -11,7 +11,7 @@ import pytest
 import jdse
 from jdse import InputError
 from jdse.estimation.loading import load_inputs
-from jdse.estimation.runner import run_block
+from jdse.estimation.runner import run_sparse_block
 from jdse.filters.settings import resolve
 from jdse.grid.channels import channels
 from jdse.gridmodel.sparse import SparseModels
@@ -150,7 +150,7 @@ def test_switching_compiles_nothing(grid, exact, noisy):
     stream, programs = jdse.Stream(grid, positions=exact.positions), []
     for _, readings in noisy[frame_of(noisy) <= CUT_OFF].groupby("time"):
         stream.update(readings)
-        programs.append(len(run_block._programs))
+        programs.append(len(run_sparse_block._programs))
     assert programs[TAP - 1] == programs[-1] > 0
 
 
