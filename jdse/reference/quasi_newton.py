@@ -16,7 +16,8 @@ from jdse.reference.transforms import Function
 
 _TRUST_RADIUS, _LEAST_CURVATURE, _MOST_SELF_SCALING = 0.3, 0.2, 1.3
 _VAGUE, _GATE, _ROUGH_TOLERANCE, _SIGMAS_PER_TOL = 10.0, 5.0, 0.1, 3e4
-_LARGEST_SMALL, _REWEIGHTINGS, _SINGLE_TOL, _SINGLE_VARIANCE = 40, 20, 1e-6, 1e4
+_LARGEST_SMALL, _REWEIGHTINGS = 40, 20
+_SINGLE_TOL, _SINGLE_SIGMAS, _SINGLE_VARIANCE = 1e-6, 100.0, 1e4
 _LEAST_PRIOR_WEIGHT = np.finfo(float).eps ** 0.5
 
 
@@ -131,7 +132,8 @@ def _solve(
     if variance.max() < _SINGLE_VARIANCE and max_iter > 1:
         with np.errstate(over="ignore", invalid="ignore"):
             single = [each.astype(np.float32) for each in (design, target, chol)]
-            rough = kernel.single, max(tol, _SINGLE_TOL), size, max_iter - 1
+            least_size = _SINGLE_SIGMAS**2 * (chol.diagonal() @ chol.diagonal())
+            rough = kernel.single, max(tol, _SINGLE_TOL), max(size, least_size), max_iter - 1
             z, done, inverse = _ascend(single[0], single[1], single[2], squares, variance, *rough)
             is_sound = np.isfinite(z @ inverse @ z)
         if is_sound:

@@ -20,8 +20,10 @@ def test_a_large_model_with_constant_arguments_compiles(n, m, batch):
     params = jdse.make_params("mcc-ukf", 0, 1, eta=1e6, tol=1e-10)
 
     def step(variance):
-        return filter.step(params, filter.init(np.zeros(n), variance), y)[0].mean
+        state, info = filter.step(params, filter.init(np.zeros(n), variance), y)
+        return state.mean, info.converged
 
-    means = jax.jit(jax.vmap(step) if batch > 1 else step)(jnp.ones(batch))
+    means, converged = jax.jit(jax.vmap(step) if batch > 1 else step)(jnp.ones(batch))
+    assert converged.all()
     expected = np.linalg.solve(H.T @ H + np.eye(n), H.T @ y)
     np.testing.assert_allclose(means - expected, 0, atol=1e-7)

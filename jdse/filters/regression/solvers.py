@@ -42,8 +42,9 @@ _GATE = 5.0
 _SIGMAS_PER_TOL = 3e4
 # By this iteration Algorithm 1 has mostly chosen its maximum, and would only crawl towards it.
 _REWEIGHTINGS = 20
-# The least `tol` that single precision can meet.
+# Single precision can meet this `tol`, for a state that lies so many σ from the origin.
 _SINGLE_TOL = 1e-6
+_SINGLE_SIGMAS = 100.0
 # Beside a reading this many times as precise, it keeps three digits of the forecast's information.
 _SINGLE_VARIANCE = 1e4
 
@@ -105,7 +106,10 @@ def quasi_newton(
     # The last iteration is always one of BFGS in full precision, and only it can converge.
     spare, reweightings = max_iter - jnp.int32(1), jnp.int32(0)
     if len(jacobi) > LARGEST_SMALL:
-        rough = _stop(fits_single * spare, jnp.maximum(tol, _SINGLE_TOL), size)
+        least_size = _SINGLE_SIGMAS**2 * jnp.sum(jnp.diagonal(regression.chol) ** 2)
+        rough = _stop(
+            fits_single * spare, jnp.maximum(tol, _SINGLE_TOL), jnp.maximum(size, least_size)
+        )
         start = _in_single_precision(
             regression, criterion, start, rough, widening.only_if(fits_single)
         )
