@@ -285,10 +285,9 @@ class Tracker:
     ) -> MeterMemory:
         """Several sums may stand for one meter, of which only one is read in a frame."""
         place = jnp.where(is_read | ~self.problem.is_sum, self.problem.meter, self.meters)
-        return jax.tree.map(
-            lambda whole, a, b: whole.at[place].set(jnp.where(is_read, a, b), mode="drop"),
-            *(kept, read, unread),
-        )
+        channel = jnp.full(self.meters, -1).at[place].set(jnp.arange(len(place)), mode="drop")
+        new = jax.tree.map(lambda part: part[channel], chosen(is_read, read, unread))
+        return chosen(channel >= 0, new, kept)
 
     def _outcome(
         self,
