@@ -17,7 +17,7 @@ from jdse.filters.arguments import as_gaussian, checked_params
 from jdse.filters.catalog import Parts
 from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.predict import Forecaster, Holt, Link
-from jdse.filters.kalman.update import Update, correntropy_update, kalman_update
+from jdse.filters.kalman.update import FrameUpdate, correntropy_update, kalman_update
 from jdse.filters.kernels import Criterion, Kernel, KernelMixture, cauchy, gaussian
 from jdse.filters.model import ModelFunction
 from jdse.filters.readings import step_arguments
@@ -64,7 +64,7 @@ class GaussianFilter:
         frame = frame._replace(value=measure.unwrapped(frame.value, linear.value))
         return forecast, whiten(forecast.mean, chol, linear, frame)
 
-    def update(self, params: Any, regression: Regression) -> Update:
+    def update(self, params: Any, regression: Regression) -> FrameUpdate:
         return kalman_update(regression)
 
     def measurement(
@@ -119,7 +119,7 @@ class KalmanFilter(GaussianFilter):
             regression = regression._replace(sets_trend=sets_trend)
         return forecast, regression
 
-    def update(self, params: Params, regression: Regression) -> Update:
+    def update(self, params: Params, regression: Regression) -> FrameUpdate:
         if self.kernel is None:
             return kalman_update(regression)
         mixture = KernelMixture(self.kernel, params.widths, params.mixture).normalised()

@@ -29,13 +29,13 @@ from jdse.filters.regression.whiten import Regression, least_prior_weight
 from jdse.filters.types import Info, Params
 
 
-class Update(NamedTuple):
+class FrameUpdate(NamedTuple):
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     info: Info
 
 
-def kalman_update(regression: Regression) -> Update:
+def kalman_update(regression: Regression) -> FrameUpdate:
     """The Kalman update in information form, so that no matrix has the order of the readings.
 
     For the whitened Jacobian J and innovation r, z = (I + JJᵀ)⁻¹ J r with covariance (I + JJᵀ)⁻¹.
@@ -61,18 +61,18 @@ def kalman_update(regression: Regression) -> Update:
     cov_and_move = gram(solved.T)
     residual = regression.residual(score @ inverse(information))
     info = Info(jnp.int32(1), jnp.bool_(True), jnp.ones_like(innovation), residual)
-    return Update(forecast + cov_and_move[n, :n], cov_and_move[:n, :n], info)
+    return FrameUpdate(forecast + cov_and_move[n, :n], cov_and_move[:n, :n], info)
 
 
 def correntropy_update(
     regression: Regression, criterion: Criterion, solver: Solver, params: Params
-) -> Update:
+) -> FrameUpdate:
     """The maximum of Eq. 30, with the covariance of Eq. 44."""
     solution = fixed_point(solver, regression, criterion, params.tol, params.max_iter)
     prior_weight, weight = regression.weights(criterion, solution.weighed_at)
     info = Info(solution.iterations, solution.converged, weight, regression.residual(solution.z))
     cov = sandwich_cov(regression, prior_weight, weight, weight**2)
-    return Update(regression.state(solution.z), cov, info)
+    return FrameUpdate(regression.state(solution.z), cov, info)
 
 
 def weighted_cov(regression: Regression, prior_weight: Array, weight: Array) -> Float[Array, "n n"]:

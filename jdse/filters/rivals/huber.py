@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdse.filters.kalman.filter import GaussianFilter
-from jdse.filters.kalman.update import Update, weighted_cov
+from jdse.filters.kalman.update import FrameUpdate, weighted_cov
 from jdse.filters.kernels import Criterion, KernelMixture, huber
 from jdse.filters.regression.solvers import fixed_point, quasi_newton
 from jdse.filters.regression.whiten import Regression
@@ -35,12 +35,14 @@ _NEVER = 1e12
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HuberFilter(GaussianFilter):
-    def update(self, params: Any, regression: Regression) -> Update:
+    def update(self, params: Any, regression: Regression) -> FrameUpdate:
         criterion = huber_criterion(params.threshold, params.robust_forecast)
         fit = fixed_point(quasi_newton, regression, criterion, params.tol, params.max_iter)
         prior_weight, weight = regression.weights(criterion, fit.z)
         info = Info(fit.iterations, fit.converged, weight, regression.residual(fit.z))
-        return Update(regression.state(fit.z), weighted_cov(regression, prior_weight, weight), info)
+        return FrameUpdate(
+            regression.state(fit.z), weighted_cov(regression, prior_weight, weight), info
+        )
 
 
 def huber_criterion(threshold: Array, robust_forecast: Array) -> Criterion:

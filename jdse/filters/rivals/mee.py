@@ -26,7 +26,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jdse.filters.kalman.filter import GaussianFilter
-from jdse.filters.kalman.update import Update, sandwich_cov
+from jdse.filters.kalman.update import FrameUpdate, sandwich_cov
 from jdse.filters.kernels import Criterion, KernelMixture, gaussian, quadratic
 from jdse.filters.regression.linalg import solve
 from jdse.filters.regression.solvers import iterate, quasi_newton
@@ -40,7 +40,7 @@ _ROUGH_TOLERANCE = 1e-4
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EntropyFilter(GaussianFilter):
-    def update(self, params: Any, regression: Regression) -> Update:
+    def update(self, params: Any, regression: Regression) -> FrameUpdate:
         n, is_exact = len(regression.forecast), regression.kernel_scale == 0
         counts = jnp.r_[
             jnp.full(n, params.robust_forecast > 0), regression.is_present() & ~is_exact
@@ -72,7 +72,7 @@ class EntropyFilter(GaussianFilter):
         _, prior_weight, weight = weigh(z)
         cov = sandwich_cov(regression, prior_weight, weight, weight**2)
         info = Info(iterations, converged, weight, regression.residual(z))
-        return Update(regression.state(z), cov, info)
+        return FrameUpdate(regression.state(z), cov, info)
 
 
 def _correntropy_estimate(regression: Regression, params: Any) -> Array:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jdse.filters.kalman.filter import GaussianFilter
-from jdse.filters.kalman.update import Update, kalman_update
+from jdse.filters.kalman.update import FrameUpdate, kalman_update
 from jdse.filters.regression.linalg import forward_solve
 from jdse.filters.regression.solvers import iterate
 from jdse.filters.regression.whiten import Regression
@@ -31,7 +31,7 @@ from jdse.filters.types import Info
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StudentFilter(GaussianFilter):
-    def update(self, params: Any, regression: Regression) -> Update:
+    def update(self, params: Any, regression: Regression) -> FrameUpdate:
         counts = regression.is_present() & (regression.kernel_scale > 0)
         ones = jnp.ones_like(regression.forecast)
 
@@ -55,4 +55,6 @@ class StudentFilter(GaussianFilter):
         precision, iterations, converged = iterate(improve, lambda p: updated(p) - p, start, params)
         mean, cov, info = kalman_update(regression.reweighted(precision))
         residual = info.residual / jnp.sqrt(precision)
-        return Update(mean, cov, Info(iterations, converged, jnp.minimum(precision, 1), residual))
+        return FrameUpdate(
+            mean, cov, Info(iterations, converged, jnp.minimum(precision, 1), residual)
+        )
