@@ -31,12 +31,15 @@ def caveats(name: str, buses: pd.Index, recording: Recording, fitted: Fitted) ->
         )
         if marked.any()
     ]
-    if (scale := np.median(fitted.scale)) > _UNDERSTATED:
+    # A systematic error that was learned from n frames adds 1/n of the random variance.
+    earlier = np.arange(len(fitted)) + (fitted.feed.first if fitted.feed else 0)
+    scales = fitted.scale / (1 + (earlier > 0) / np.maximum(earlier, 1))
+    if (scale := np.median(scales)) > _UNDERSTATED:
         text = (
             f"the readings disagree {scale**0.5:.1f} times as much as their std_dev allows, so "
             "it or the network's impedances are too good to be true; the intervals are widened"
         )
-        widened = spells(times, fitted.scale > _UNDERSTATED)
+        widened = spells(times, scales > _UNDERSTATED)
         said.append(Finding(text, "understated_std_dev", times=widened))
     undetermined = fitted.undetermined & ~fitted.frozen[:, None]
     said += [

@@ -46,8 +46,8 @@ _ROWS_NAMED = 4
 
 # The feed's own faults name their rows, so each is new.
 _OF_ROWS = ("malformed_row", "late_row", "future_row", "repeated_row", "skipped_frame")
-# Any frame may have a few outliers, and lack a few tags.
-_ROUTINE = ("bad_readings", "absent_tag", "more_warnings")
+# Any frame may have a few outliers.
+_ROUTINE = ("bad_readings", "more_warnings")
 _TEXTS_KEPT = 1000
 
 

@@ -1,5 +1,6 @@
 import copy
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,16 @@ import pandas as pd
 import pytest
 
 import jdse
-from tests.estimation.tools import METER, STATE, estimate, frame_of, keys, rows_of, tags_of
+from tests.estimation.tools import (
+    METER,
+    STATE,
+    estimate,
+    frame_of,
+    keys,
+    rows_of,
+    sound_recording,
+    tags_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::jdse.JdseWarning")
 
@@ -199,3 +209,15 @@ def test_a_stream_is_not_saved_over_its_network(net, saved, tmp_path):
     for stream in (jdse.Stream(network), jdse.Stream.load(saved, network)):
         with pytest.raises(jdse.InputError, match="also an input"):
             stream.save(network)
+
+
+@pytest.mark.parametrize("factor", [1, 3])
+def test_only_a_truly_understated_sigma_is_warned_of_in_the_first_frames(net, factor):
+    for seed in range(6):
+        readings, stream = sound_recording(net, 4, seed=seed).readings, jdse.Stream(net)
+        readings["std_dev"] /= factor
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for _, frame in readings.groupby("time"):
+                stream.update(frame)
+        assert any("std_dev allows" in str(each.message) for each in caught) == (factor > 1)
