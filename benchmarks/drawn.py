@@ -15,7 +15,7 @@ from jdse.io.example import make_day
 from jdse.io.networks import load_grid
 from jdse.io.networks.pandapower.library import Net
 from jdse.io.readings import load_recording
-from jdse.reference.grid_model import GridModel, Track
+from jdse.reference.grid_model import GridModel, Trail
 
 # The model's own steps and spread would soon leave a grid without a power flow. These give steps
 # of about 2 % a frame, from loads within about 15 % of the saved ones.
@@ -45,17 +45,17 @@ class Drawn:
                 return self.model.draw(frames, rng, SPREAD)
         return self.model.draw(frames, rng, SPREAD)
 
-    def sparse(self, readings: np.ndarray) -> Track:
+    def sparse(self, readings: np.ndarray) -> Trail:
         repeated = self._frame.cut(np.zeros(len(readings), int))
         change = self._read.cut(np.zeros(len(readings), int)).by_meter(readings - self._read.values)
         recording = replace(repeated, values=repeated.values + np.nan_to_num(change))
         fitted = copy.copy(self._estimator).update(recording, np.ones(len(readings)))
         nodes, bus = np.unique(self._grid.buses["node"], return_index=True)
         states = fitted.states[:, bus[nodes >= 0]]
-        return Track(states[..., [1, 0]], states[..., [3, 2]])
+        return Trail(states[..., [1, 0]], states[..., [3, 2]])
 
 
-def scores(tracks: list[Track], truths: list[np.ndarray]) -> np.ndarray:
+def scores(tracks: list[Trail], truths: list[np.ndarray]) -> np.ndarray:
     """The RMSE, the coverage, the width and the share beyond 6 σ, for |V| and the angle."""
     x, std = (np.concatenate(part)[..., ::-1] for part in zip(*tracks, strict=True))
     error, is_free = x - np.concatenate(truths)[..., ::-1], std > 1e-7

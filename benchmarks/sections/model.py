@@ -21,7 +21,7 @@ from jdse.filters.sparse.assumptions import REFIT_GROWTH
 from jdse.io.example import make_day
 from jdse.io.networks import load_grid
 from jdse.io.networks.pandapower.library import Net, named_net
-from jdse.reference.grid_model import Track
+from jdse.reference.grid_model import Trail
 from jdse.runtime.devices import computing
 
 _ABOUT = """\
@@ -90,11 +90,11 @@ def _intervals(name: str, frames: int, seeds: range) -> Iterator[tuple[str, ...]
             states = Estimate(DEFAULT.name, grid, recording, fitted, grid.positions).states
             parts = errors(states, day.truth), states[["vm_std_pu", "va_std_degree"]].to_numpy()
             both = np.stack(parts)[:, np.isfinite(parts[0]).all(axis=1)] * [1, np.pi / 180]
-            tracks.append(Track(*both[:, :, None, ::-1]))
+            tracks.append(Trail(*both[:, :, None, ::-1]))
         yield name, label, *_figures(tracks, [0 * track.x for track in tracks])
 
 
-def _figures(tracks: list[Track], truths: list[np.ndarray]) -> tuple[str, ...]:
+def _figures(tracks: list[Trail], truths: list[np.ndarray]) -> tuple[str, ...]:
     rmse, coverage, width, far = scores(tracks, truths)
     shares = (f"{a:.2f} / {b:.2f}" for a, b in (coverage, width))
     return pair(rmse * [1, 180 / np.pi]), *shares, "{:.1f} / {:.1f}".format(*1e3 * far)

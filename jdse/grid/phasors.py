@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jdse.sparse import Linearisation
 from jdse.sparse.blocks import AnyArray, add_at, in_memory, summed, take
 
 # A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
@@ -23,14 +24,6 @@ class Part(IntEnum):
     """What a row takes of its site. An ammeter's magnitude, unlike a voltmeter's, passes 0."""
 
     REAL, IMAGINARY, MAGNITUDE, CURRENT, ANGLE, CURRENT_ANGLE = range(6)
-
-
-class Linearisation(NamedTuple):
-    value: Float[Array, " rows"]
-    gradient: Float[Array, "rows 2"]
-    terms: Float[Array, "terms 2 2"]
-    curvature: Float[Array, " rows"]
-    sensitivity: Float[Array, " rows"]
 
 
 class Coordinates(NamedTuple):

@@ -30,14 +30,14 @@ _WHOLE_STEPS, _MOST_STEPS, _TOLERANCE, _DIFFERENCE = 6, 300, 1e-6, 1e-7
 _JUMP_SIGMAS, _JUMP_SIZE = 3.0, 10.0
 
 
-class Track(NamedTuple):
+class Trail(NamedTuple):
     """Each node's angle and magnitude in each frame, and their standard deviations."""
 
     x: np.ndarray
     std: np.ndarray
 
 
-class _Linear(NamedTuple):
+class _Tangent(NamedTuple):
     """The readings h and the state x as functions of s = (u, θ), with derivatives H and X."""
 
     s: np.ndarray
@@ -87,7 +87,7 @@ class GridModel:
             s[: self.n] += size * rng.standard_normal(self.n) + common
         return np.array(readings), np.array(states)
 
-    def exact(self, readings: np.ndarray) -> Track:
+    def exact(self, readings: np.ndarray) -> Trail:
         m, k = len(self.R), len(self.mean)
         mean, P = np.r_[self.mean, np.zeros(m)], block_diag(self.P, np.diag(self.R))
         P[k:, k:] *= 1 - RANDOM_SHARE
@@ -98,7 +98,7 @@ class GridModel:
             P[: self.n, : self.n] += self._process_noise(mean)
         return _as_track(track)
 
-    def staged(self, readings: np.ndarray, growth: int = 1, factors: int | None = None) -> Track:
+    def staged(self, readings: np.ndarray, growth: int = 1, factors: int | None = None) -> Trail:
         """An update in each frame, and a systematic fit whenever the frames have grown by `growth`.
 
         With `factors`, the covariance that is carried on is a diagonal and so many directions.
@@ -132,7 +132,7 @@ class GridModel:
 
     def _update(
         self, x: np.ndarray, mean: np.ndarray, P: np.ndarray, z: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, _Linear, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, _Tangent, np.ndarray]:
         """Of the belief in (u, θ, b). Also gives the linearisation, and which readings counted."""
         n, k = self.n, len(self.mean)
         is_sound, P = ~np.isnan(z), P.copy()
@@ -155,7 +155,7 @@ class GridModel:
             x = x + move / (1 if step < _WHOLE_STEPS else 3)
         raise ComputationError("the dense model's fit did not converge")
 
-    def _sound(self, z: np.ndarray, linear: _Linear) -> np.ndarray:
+    def _sound(self, z: np.ndarray, linear: _Tangent) -> np.ndarray:
         """Each reading is tested against the others alone, and the worst goes first."""
         r, is_sound = z - linear.h - linear.H @ (self.mean - linear.s), ~np.isnan(z)
         S = linear.H @ self.P @ linear.H.T + np.diag(self.R)
@@ -191,13 +191,13 @@ class GridModel:
                 return x, linear.h + linear.H @ (s - linear.s)
         raise ComputationError("the inputs that were drawn have no power flow")
 
-    def _linearised(self, x: np.ndarray, theta: np.ndarray) -> _Linear:
+    def _linearised(self, x: np.ndarray, theta: np.ndarray) -> _Tangent:
         """By central differences."""
         y, m, n = np.r_[x, theta], len(self.R), self.n
         nudges, value = _DIFFERENCE * np.eye(len(y)), self._rows(y[None])[0]
         derivative = (self._rows(y + nudges) - self._rows(y - nudges)).T / (2 * _DIFFERENCE)
         Y = np.linalg.inv(np.r_[derivative[m:], np.eye(len(y))[n:]])
-        return _Linear(np.r_[value[m:], theta], value[:m], derivative[:m] @ Y, Y[:n])
+        return _Tangent(np.r_[value[m:], theta], value[:m], derivative[:m] @ Y, Y[:n])
 
     def _rows(self, y: np.ndarray) -> np.ndarray:
         """The readings and then the inputs, for each row of states and parameters."""
@@ -219,6 +219,6 @@ def _cut(P: np.ndarray, step: np.ndarray, factors: int) -> np.ndarray:
     return loadings @ loadings.T + np.diag(np.diag(P) - np.sum(loadings**2, axis=1))
 
 
-def _as_track(track: list[tuple[np.ndarray, np.ndarray]]) -> Track:
+def _as_track(track: list[tuple[np.ndarray, np.ndarray]]) -> Trail:
     x, variance = (np.reshape(part, (len(track), -1, 2)) for part in zip(*track, strict=True))
-    return Track(x, np.sqrt(np.maximum(variance, 0)))
+    return Trail(x, np.sqrt(np.maximum(variance, 0)))

@@ -17,6 +17,23 @@ Terms = Float[Array, "terms 2 2"]
 Places = Int[AnyArray, " blocks"]
 
 
+class Linearisation(NamedTuple):
+    """A function at one point. Each row depends on one site, a pair of numbers that depends on x.
+
+    The Jacobian of a row is its `gradient` times the `terms` of its site, which a `Design` places.
+
+    Attributes:
+        curvature: The second derivative across the gradient, where it is too large to leave out.
+        sensitivity: The squared length of each row of the Jacobian.
+    """
+
+    value: Float[Array, " rows"]
+    gradient: Float[Array, "rows 2"]
+    terms: Terms
+    curvature: Float[Array, " rows"]
+    sensitivity: Float[Array, " rows"]
+
+
 class Design(NamedTuple):
     """Where J has blocks, or terms. The terms themselves are given to each method.
 

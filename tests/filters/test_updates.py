@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jdse.filters.sparse.model import Linear, Model
+from jdse.filters.sparse.model import Model
 from jdse.filters.sparse.regression import Factorised, Factors, Normal, Update, regress
-from jdse.sparse import make_design
+from jdse.sparse import Linearisation, make_design
 
 
 class Rows:
@@ -16,7 +16,7 @@ def test_a_row_is_taken_out_without_a_new_factor(float64):
     rng, (site, node) = np.random.default_rng(0), np.divmod(np.arange(24), 2)
     matrix, target, first = rng.normal(size=(12, 4)), rng.normal(size=12), np.array([1.0, 0.0])
     terms, ones, none = first[:, None] * matrix.reshape(-1, 1, 2), np.ones(12), np.zeros((12, 0))
-    linear = Linear(0 * ones, ones[:, None] * first, jnp.asarray(terms), 0 * ones, ones)
+    linear = Linearisation(0 * ones, ones[:, None] * first, jnp.asarray(terms), 0 * ones, ones)
     normal = Normal.of(Model(Rows(), make_design(site, node, 2)), linear, ones, 0 * ones)
     factors, weight = Factors.of(normal, none, 0), np.r_[0, ones[1:]]
     system = Factorised.of(normal, factors)

@@ -50,7 +50,7 @@ Fitter = Callable[[Array], tuple[Array, Array, Array]]
 """From targets in σ to the step that fits them best, its effect, and the part that can be taken."""
 
 
-class Rows(NamedTuple):
+class Local(NamedTuple):
     """The model at some x. `rounding` is how well each residual can be known, in σ."""
 
     residual: Float[Array, " rows"]
@@ -62,7 +62,7 @@ class Point(NamedTuple):
     """`parts` is [p, q]. `slack` is [1 - u, 1 + u], kept beside u since either may be tiny."""
 
     x: Array
-    rows: Rows
+    rows: Local
     u: Float[Array, " rows"]
     parts: Float[Array, "2 rows"]
     slack: Float[Array, "2 rows"]
@@ -70,8 +70,8 @@ class Point(NamedTuple):
 
 
 def least_absolute(
-    linearise: Callable[[Array], Rows],
-    factorise: Callable[[Rows, Array, Array, Array], tuple[Array, Fitter]],
+    linearise: Callable[[Array], Local],
+    factorise: Callable[[Local, Array, Array, Array], tuple[Array, Fitter]],
     counts: Bool[Array, " rows"],
     start: Array,
     params: Any,
@@ -171,7 +171,7 @@ class SparseLav(NamedTuple):
         (model, known, damped, _), frame = self.least_squares, Frame.of(params, reading)
         target = model.join(frame.value, jnp.where(known == 0, 0, jnp.nan), jnp.nan)
         function, counts = model.function, ~jnp.isnan(target)
-        # Rows without a target are Levenberg's damping, which holds what no reading determines.
+        # Local without a target are Levenberg's damping, which holds what no reading determines.
         is_damped = model.join(jnp.zeros(len(frame.value), bool), damped, True)
         damping = jnp.where(is_damped, UNKNOWN_STD**2, jnp.inf)
 
@@ -185,13 +185,13 @@ class SparseLav(NamedTuple):
         resolution = TIGHTEST * jnp.sqrt(function.linearise(start).sensitivity) + 1e-30
         std = jnp.where(counts, jnp.maximum(model.join(frame.variance**0.5, 0, 0), resolution), 1)
 
-        def linearise(x: Unknowns) -> Rows:
+        def linearise(x: Unknowns) -> Local:
             linear = function.linearise(x)
             residual = jnp.where(counts, model.residual(target, linear), 0)
-            return Rows(residual / std, resolution / std, linear)
+            return Local(residual / std, resolution / std, linear)
 
         def factorise(
-            rows: Rows, variance: Array, pull: Array, stiffness: Array
+            rows: Local, variance: Array, pull: Array, stiffness: Array
         ) -> tuple[Array, Fitter]:
             stated = jnp.where(counts, variance * std**2, damping / stiffness)
             normal = Normal.of(model, rows.linear, stated, pull * std)
@@ -255,12 +255,12 @@ class DenseLav:
         _, reach = differentiate(measure, rough.mean, diagonal(rough.mean))
         rounding = epsilon * jnp.abs(white.in_sigmas(jnp.abs(value) + jnp.abs(reach).sum(axis=0)))
 
-        def linearise(x: Array) -> Rows:
+        def linearise(x: Array) -> Local:
             value, jacobian = differentiate(measure, x, chol)
-            return Rows(white.in_sigmas(frame.value - value), rounding, white.in_sigmas(jacobian))
+            return Local(white.in_sigmas(frame.value - value), rounding, white.in_sigmas(jacobian))
 
         def factorise(
-            rows: Rows, variance: Array, pull: Array, stiffness: Array
+            rows: Local, variance: Array, pull: Array, stiffness: Array
         ) -> tuple[Array, Fitter]:
             weighted = rows.linear / variance
             cov = inverse(

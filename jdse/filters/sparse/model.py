@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.types import Reading, State
-from jdse.sparse import Design
+from jdse.sparse import Design, Linearisation
 from jdse.sparse.blocks import AnyArray, take
 
 Unknowns = Float[Array, "nodes 2"]
@@ -24,40 +24,6 @@ class Frame(NamedTuple):
         value, variance, elapsed = reading if isinstance(reading, tuple) else Reading(reading)
         stated: Any = params.reading_cov if variance is None else variance
         return cls(value, jnp.broadcast_to(stated, value.shape), jnp.asarray(elapsed, value.dtype))
-
-
-class Linearisation(Protocol):
-    """Each row is a function of one site, and each site a pair of numbers that depends on x.
-
-    The Jacobian of a row is its `gradient` times the `terms` of its site.
-    """
-
-    @property
-    def value(self) -> Float[Array, " rows"]: ...
-
-    @property
-    def gradient(self) -> Float[Array, "rows 2"]: ...
-
-    @property
-    def terms(self) -> Float[Array, "terms 2 2"]: ...
-
-    @property
-    def curvature(self) -> Float[Array, " rows"]:
-        """The second derivative across the gradient, where it is too large to leave out."""
-
-    @property
-    def sensitivity(self) -> Float[Array, " rows"]:
-        """The squared length of each row of the Jacobian."""
-
-
-class Linear(NamedTuple):
-    """A plain `Linearisation`."""
-
-    value: Float[Array, " rows"]
-    gradient: Float[Array, "rows 2"]
-    terms: Float[Array, "terms 2 2"]
-    curvature: Float[Array, " rows"]
-    sensitivity: Float[Array, " rows"]
 
 
 class Function(Protocol):

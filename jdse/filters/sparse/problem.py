@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.sparse.model import Frame, Linear, Model, Outcome, Unknowns
+from jdse.filters.sparse.model import Frame, Model, Outcome, Unknowns
 from jdse.filters.sparse.noise import Kind
 from jdse.filters.sparse.process import Process
 from jdse.filters.types import Reading, State
-from jdse.sparse import Design, make_design
+from jdse.sparse import Design, Linearisation, make_design
 from jdse.sparse.blocks import AnyArray
 
 
@@ -106,11 +106,11 @@ class _Linear(NamedTuple):
     def value(self, x: Unknowns) -> Array:
         return jnp.sum(self.matrix * x, axis=(1, 2))
 
-    def linearise(self, x: Unknowns) -> Linear:
+    def linearise(self, x: Unknowns) -> Linearisation:
         first, ones = jnp.array([1.0, 0.0]), jnp.ones(self.sites)
         terms = first[:, None] * self.matrix.reshape(-1, 1, 2)
         squared = jnp.sum(self.matrix**2, axis=(1, 2))
-        return Linear(self.value(x), ones[:, None] * first, terms, 0 * ones, squared)
+        return Linearisation(self.value(x), ones[:, None] * first, terms, 0 * ones, squared)
 
     def at(self, parameters: Array) -> "_Linear":
         return self

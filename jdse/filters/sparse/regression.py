@@ -19,9 +19,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.compiling import chosen, transposed_copy
 from jdse.filters.sparse.assumptions import CONTRACTION
-from jdse.filters.sparse.model import Linearisation, Model, Unknowns
+from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.types import Scalar
-from jdse.sparse import Factor, factorise, selected_inverse, solve
+from jdse.sparse import Factor, Linearisation, factorise, selected_inverse, solve
 from jdse.sparse.blocks import take
 
 # The normal equations square the condition number. So no row may pin the unknowns more tightly

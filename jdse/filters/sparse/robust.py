@@ -24,7 +24,7 @@ from jdse.filters.sparse.assumptions import (
     SLIGHT,
     TIE,
 )
-from jdse.filters.sparse.model import Linearisation, Model, Unknowns
+from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.sparse.process import Belief
 from jdse.filters.sparse.regression import (
     TIGHTEST,
@@ -38,6 +38,7 @@ from jdse.filters.sparse.regression import (
     weights,
 )
 from jdse.filters.types import Params
+from jdse.sparse import Linearisation
 
 
 class History(NamedTuple):

@@ -21,11 +21,12 @@ from jdse.filters.sparse.assumptions import (
     TRUSTED_WEIGHT,
     covering,
 )
-from jdse.filters.sparse.model import Frame, Linearisation, Model, Unknowns
+from jdse.filters.sparse.model import Frame, Model, Unknowns
 from jdse.filters.sparse.noise import MeterMemory, Noise, Variances
 from jdse.filters.sparse.process import Belief, Process
 from jdse.filters.sparse.robust import Fit, History, Rows, robust_fit
 from jdse.filters.types import Params
+from jdse.sparse import Linearisation
 
 
 class Screening(NamedTuple):

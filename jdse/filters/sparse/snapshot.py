@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jdse.filters.compiling import chosen, full_precision
-from jdse.filters.sparse.model import UNKNOWN_STD, Frame, Linearisation, Model, Outcome, Unknowns
+from jdse.filters.sparse.model import UNKNOWN_STD, Frame, Model, Outcome, Unknowns
 from jdse.filters.sparse.problem import Problem
 from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior, corrected
 from jdse.filters.types import Params, Reading, State
-from jdse.sparse import Factor
+from jdse.sparse import Factor, Linearisation
 from jdse.sparse.blocks import AnyArray
 
 # A step that gains less than this, for each unknown, is rounding error.

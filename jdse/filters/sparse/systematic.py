@@ -31,11 +31,12 @@ from jdse.filters.sparse.assumptions import (
     SYSTEMATIC_FRAMES,
     SYSTEMATIC_ROUNDS,
 )
-from jdse.filters.sparse.model import Linear, Model, Unknowns
+from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.sparse.noise import METER_KINDS, Kind, MeterMemory, Variances, likeliest_variance
 from jdse.filters.sparse.problem import Problem
 from jdse.filters.sparse.regression import Factors, Normal, Posterior, regress
 from jdse.filters.sparse.robust import likeliest
+from jdse.sparse import Linearisation
 from jdse.sparse.blocks import AnyArray, summed, take
 
 
@@ -214,7 +215,7 @@ def refit(
     return Refitted(found, meters, length * step, model.split(moved[:count])[1])
 
 
-def _linearised(problem: Problem, systematic: Systematic) -> tuple[Model, Linear]:
+def _linearised(problem: Problem, systematic: Systematic) -> tuple[Model, Linearisation]:
     """With each pair of parameters as one more node, and its prior as one more site."""
     function, theta, pairs = (
         problem.model.function,
@@ -225,7 +226,7 @@ def _linearised(problem: Problem, systematic: Systematic) -> tuple[Model, Linear
     identities = jnp.broadcast_to(jnp.eye(2), (pairs, 2, 2))
     terms = linear.terms, function.parameter_terms(systematic.x, theta), identities
     sites = jnp.r_[function.row_site, function.sites + jnp.arange(2 * pairs, dtype=jnp.int32) // 2]
-    return Model(_Sites(sites, function.sites + pairs), problem.parameters.design), Linear(  # type: ignore[arg-type]
+    return Model(_Sites(sites, function.sites + pairs), problem.parameters.design), Linearisation(  # type: ignore[arg-type]
         value=jnp.r_[linear.value, theta.ravel()],
         gradient=jnp.concatenate([linear.gradient, identities.reshape(-1, 2)]),
         terms=jnp.concatenate(terms),
