@@ -4,7 +4,6 @@ import pandapower.networks
 import pytest
 
 import jdse
-from jdse.simulation import sampling
 
 SIZE = {"runs": 20, "steps": 60}
 STILL = {"kind": "loads", "swing": 0, "common_std": 0, "own_std": 0, "jump_probability": 0}
@@ -26,8 +25,7 @@ def assert_is_the_power_flow(net, drawn, state):
 
 
 @pytest.mark.parametrize("name", ["case14", "case300"])
-def test_the_truth_is_pandapowers_power_flow(name, monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_DENSE_NODES", 100)
+def test_the_truth_is_pandapowers_power_flow(name):
     net = getattr(pandapower.networks, name)()
     drawn = jdse.draw(net, "moving-loads", runs=2, steps=40)
     power = injections(drawn)[1, -1] * net.sn_mva
