@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jdse.sparse import Linearisation
-from jdse.sparse.blocks import AnyArray, add_at, in_memory, summed, take
+from jdse.sparse.blocks import FEW_NODES, AnyArray, add_at, if_needed, in_memory, summed, take
 
 # A Gauss–Newton step moves no |V| by more than this, and turns no branch by more.
 _LONGEST_STEP, _WIDEST_TURN = 0.25, 0.6
@@ -203,7 +203,8 @@ class Phasors:
             return jnp.where(self.term.admittance != 0, jnp.abs(turn), 0).max()
 
         # No branch turns by more than the angles' range, which is far quicker to find.
-        turn = jax.lax.cond(jnp.ptp(angle) > _WIDEST_TURN, widest_turn, lambda: jnp.ptp(angle))
+        bound = jnp.ptp(angle)
+        turn = if_needed(len(step), bound > _WIDEST_TURN, widest_turn, lambda: bound)
         longest = jnp.maximum(jnp.abs(magnitude).max() / _LONGEST_STEP, turn / _WIDEST_TURN)
         return 1 / jnp.maximum(longest, 1)
 
@@ -240,7 +241,9 @@ class Phasors:
             turned -= 2 * jnp.pi * jnp.round(turned / (2 * jnp.pi))
             return factor * jnp.where(site.is_power, total.conj(), total), factor, turned
 
-        quantity, factor, turned = in_memory(by_site, site.node)
+        quantity, factor, turned = (
+            in_memory(by_site, site.node) if len(x) > FEW_NODES else by_site()
+        )
         return _Evaluated(quantity, factor, summand, inverse, voltage, turned)
 
     def _derivatives(self, sites: _Evaluated) -> Float[Array, "terms 2 2"]:

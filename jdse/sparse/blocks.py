@@ -14,6 +14,9 @@ AnyArray: TypeAlias = Any
 Blocks = Float[Array, "... 2 2"]
 Result = TypeVar("Result")
 
+# Up to this many nodes, a whole matrix is dense.
+FEW_NODES = 24
+
 
 def take(table: AnyArray, places: Int[AnyArray, "..."]) -> Array:
     table = jnp.asarray(table)
@@ -41,8 +44,20 @@ def in_memory(table: Callable[[], Result], places: Int[AnyArray, " k"]) -> Resul
 
     It fuses nothing across a branch, and cannot know that none of the `places` is negative.
     """
-    shapes = jax.eval_shape(table)
-    return lax.cond(places[0] >= 0, table, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    traced = jax.jit(table)
+    shapes = traced.eval_shape()
+    return lax.cond(places[0] >= 0, traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def if_needed(
+    nodes: int, is_needed: Array, work: Callable[[], Result], otherwise: Callable[[], Result]
+) -> Result:
+    """A branch. For a few nodes it would cost more to compile than it saves, so both sides run."""
+    if nodes > FEW_NODES:
+        return lax.cond(is_needed, work, otherwise)
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(is_needed, a, b), work(), otherwise()
+    )
 
 
 def summed(values: Array, places: Int[AnyArray, " k"], count: int) -> Array:

@@ -12,8 +12,8 @@ from jaxtyping import Int
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-# Up to this many nodes the whole matrix is the dense top.
-_ALL_DENSE = 24
+from jdse.sparse.blocks import FEW_NODES
+
 # Rough nanoseconds, for choosing where the top begins: of a block product, of a level, and of
 # each entry and each multiplication of the dense part.
 _PRODUCT_COST, _LEVEL_COST, _DENSE_ENTRY_COST, _DENSE_COST = 15, 6_000, 10, 0.12
@@ -83,7 +83,7 @@ def make_plan(
     column = np.repeat(order, count + 1)
     row = order[np.concatenate([[j, *rows] for j, rows in enumerate(below)]).astype(int)]
     slots = Slots(rank, rank[column] * nodes + rank[row])
-    cut = 0 if size <= _ALL_DENSE else _cheapest_cut(count, height, room)
+    cut = 0 if size <= FEW_NODES else _cheapest_cut(count, height, room)
 
     level = height[rank[column]]
     entry = np.flatnonzero((row != column) & (level < cut))

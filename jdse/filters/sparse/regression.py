@@ -22,7 +22,7 @@ from jdse.filters.sparse.assumptions import CONTRACTION
 from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.types import Scalar
 from jdse.sparse import Factor, Linearisation, factorise, selected_inverse, solve
-from jdse.sparse.blocks import take
+from jdse.sparse.blocks import if_needed, take
 
 # The normal equations square the condition number. So no row may pin the unknowns more tightly
 # than this, which leaves the weakest information above the rounding error of the strongest.
@@ -57,15 +57,15 @@ class Normal(NamedTuple):
             given = direction[:, None], (weight[:, None] * direction)[:, None]
             return design.transposed_product(*given, function.row_site, rows, function.sites)
 
-        def curved(plain: Array) -> Array:
+        def curved() -> Array:
             """Newton's term, where it is positive. Without it a fit circles a magnitude's kink."""
             across = jnp.clip(-residual * linear.curvature, 0, _MOST_CURVATURE)
             return plain + by_site(
                 linear.gradient[:, ::-1] * np.array([1, -1], np.int8), weight * across
             )
 
-        blocks = by_site(linear.gradient, weight)
-        blocks = lax.cond(jnp.any(linear.curvature != 0), curved, lambda plain: plain, blocks)
+        plain = by_site(linear.gradient, weight)
+        blocks = if_needed(model.nodes, jnp.any(linear.curvature != 0), curved, lambda: plain)
         gain = design.gain(linear.terms, blocks)
         return cls(model, linear, weight, factorise(model.design.plan, gain))
 
@@ -314,8 +314,8 @@ def corrected(
         move, residual, goes_on = lax.cond(wanted, mended, kept)
         # An ambiguous row turns with its site, so its old Jacobian soon leads astray.
         ambiguous = function.is_ambiguous
-        turned = lax.cond(
-            ambiguous.any(), lambda: jnp.max(ambiguous * squares), lambda: last.turned
+        turned = if_needed(
+            len(x), ambiguous.any(), lambda: jnp.max(ambiguous * squares), lambda: last.turned
         )
         turned = jnp.maximum(last.turned, turned)
         mismatch = jnp.sqrt(jnp.maximum(squared, turned))

@@ -39,6 +39,7 @@ from jdse.filters.sparse.regression import (
 )
 from jdse.filters.types import Params
 from jdse.sparse import Linearisation
+from jdse.sparse.blocks import FEW_NODES, if_needed
 
 
 class History(NamedTuple):
@@ -152,7 +153,7 @@ def robust_fit(
     """
 
     def linearised(fit: Fit) -> Linearisation:
-        if linear is None:
+        if linear is None or model.nodes <= FEW_NODES:
             return model.function.linearise(fit.x)
         return lax.cond(fit.rounds == 0, lambda _: linear, model.function.linearise, fit.x)
 
@@ -286,7 +287,9 @@ def _tested(
             # Distant readings that check only each other go out together, and then all come back.
             # So the second time, they go one by one while the rounds allow.
             is_again = identified & ~fit.may_return & (2 * fit.rounds < MOST_ROUNDS)
-            best = lax.cond(is_again.any(), lambda: jnp.max(is_again * odds), lambda: 0 * odds[0])
+            best = if_needed(
+                model.nodes, is_again.any(), lambda: jnp.max(is_again * odds), lambda: 0 * odds[0]
+            )
             return identified & (~is_again | (odds >= best - TIE))
 
         identified = lax.cond(suspect.any(), identify, lambda: suspect)
@@ -303,8 +306,8 @@ def _tested(
 
     is_open = jnp.any(~fit.rejected & (normalised**2 > rows.threshold) | is_restored())
     kept = fit.widening, fit.rejected, fit.held, fit.may_return, jnp.bool_(False)
-    widening, rejected, held, may_return, goes_on = lax.cond(
-        is_open & is_trusted, decided, lambda: kept
+    widening, rejected, held, may_return, goes_on = if_needed(
+        model.nodes, is_open & is_trusted, decided, lambda: kept
     )
     return fit._replace(
         normalised=normalised,

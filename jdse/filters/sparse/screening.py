@@ -27,6 +27,7 @@ from jdse.filters.sparse.process import Belief, Process
 from jdse.filters.sparse.robust import Fit, History, Rows, robust_fit
 from jdse.filters.types import Params
 from jdse.sparse import Linearisation
+from jdse.sparse.blocks import if_needed
 
 
 class Screening(NamedTuple):
@@ -153,8 +154,8 @@ def _best_of_two_starts(
     def is_strained(fit: Fit) -> Array:
         """By jumps that cost more than an outlier, or so far that it found no state at all."""
         jumped = moves & (fit.widening > 1)
-        jumps = lax.cond(
-            jumped.any(), lambda: jumped @ jnp.log1p(squares(fit)), lambda: 0 * left[0]
+        jumps = if_needed(
+            model.nodes, jumped.any(), lambda: jumped @ jnp.log1p(squares(fit)), lambda: 0 * left[0]
         )
         return ((jumps > OUTLIER_COST) | ~(fit.mismatch < 1)) & jnp.any(sudden & ~fit.rejected)
 
@@ -170,7 +171,7 @@ def _best_of_two_starts(
         disagrees = rows.may_reject & (jnp.abs(fit.normalised) > SECOND_START_SIGMAS)
         return leads.any() & (disagrees.any() | is_first)
 
-    def first(_: Fit, fit: Fit) -> _Attempts:
+    def first(fit: Fit) -> _Attempts:
         is_bare = is_strained(fit)
         return _Attempts(fit, 0 * start.x, is_bare, ~is_bare & is_doubtful(fit), jnp.bool_(False))
 
@@ -189,7 +190,9 @@ def _best_of_two_starts(
             held=jnp.where(is_unled, ambiguous, start.held & ~(is_bare & sudden)),
         )
         fit = robust_fit(model, rows, params, begun, linear).fit
-        return lax.cond(last.is_plain, first, second, last.best, fit)
+        return if_needed(
+            model.nodes, last.is_plain, lambda: first(fit), lambda: second(last.best, fit)
+        )
 
     # One loop for both, so that the fit is compiled once.
     none = _Attempts(start, 0 * start.x, jnp.bool_(False), jnp.bool_(False), jnp.bool_(True))

@@ -29,7 +29,7 @@ from jdse.filters.sparse.robust import Fit, Rows, Solved, robust_fit
 from jdse.filters.sparse.screening import Screening, screen
 from jdse.filters.sparse.systematic import Refitted, Systematic, refit
 from jdse.filters.types import Params, Reading, State
-from jdse.sparse.blocks import AnyArray, summed, take
+from jdse.sparse.blocks import AnyArray, if_needed, summed, take
 
 _SCRAMBLE = 1e4
 
@@ -128,8 +128,8 @@ class Tracker:
         vague = jnp.where(is_forecast.reshape(-1, 2), process.spread_at(prior.mean), 0)
         prior = prior._replace(own=jnp.maximum(prior.own, vague))
         is_revised = jnp.any(systematic.parameters != memory.systematic.parameters)
-        function = lax.cond(
-            is_revised, lambda: self._at(systematic).function, lambda: model.function
+        function = if_needed(
+            model.nodes, is_revised, lambda: self._at(systematic).function, lambda: model.function
         )
         model, variances = model._replace(function=function), errors.variances(systematic.scales)
         mended = meters.mended(frame)
@@ -361,7 +361,9 @@ def _leap_variance(model: Model, screened: Screening, solved: Solved) -> Float[A
         distance = jnp.where(is_out, model.readings(posterior.residual), sign * screened.innovation)
         return jnp.where(other > 0.025, jnp.sqrt(covering(other)) * distance, 0)
 
-    size = model.join(lax.cond(jnp.any(other > 0.025), sizes, lambda: 0 * other), 0.0, 0.0)
+    size = model.join(
+        if_needed(model.nodes, jnp.any(other > 0.025), sizes, lambda: 0 * other), 0.0, 0.0
+    )
     # What an update widened is not yet in the outputs' variances either.
     force, fell = size / (posterior.own_variance + 1e-60), update.change < 0
     return model.outputs(system.variance_from(model, update, fell, posterior.residual, force))
