@@ -46,7 +46,7 @@ _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=
 @click.option("--runs", type=_COUNT, help="For the sections that simulate.")
 @click.option("--frames", type=_COUNT, help="For the sections recordings and length.")
 @click.option("--pandapower/--no-pandapower", default=True, help="The slowest peer in recordings.")
-@click.option("--against", type=_FOLDER, help="Another checkout: step, batch, year, startup.")
+@click.option("--against", type=_FOLDER, help="Another checkout, to time beside this one.")
 @click.option("--timeout", type=_COUNT, default=1800, help="Seconds for each section.")
 def main(sections: tuple[str, ...], output: Path | None, **choices: Any) -> None:
     """Run the named sections, or all of them, each in a process of its own."""
