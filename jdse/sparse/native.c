@@ -19,9 +19,9 @@ typedef XLA_FFI_Buffer *Array;
 #define KERNEL(name)                                                                            \
     static void name(const Array *in, const Array *out);                                        \
     XLA_FFI_Error *jdse_native_##name(XLA_FFI_CallFrame *call) {                                \
-        XLA_FFI_Extension_Base *question = call->extension_start;                               \
-        if (question && question->type == XLA_FFI_Extension_Metadata)                           \
-            ((XLA_FFI_Metadata_Extension *)question)->metadata->api_version =                   \
+        XLA_FFI_Metadata_Extension *question = (void *)call->extension_start;                   \
+        if (question && question->extension_base.type == XLA_FFI_Extension_Metadata)            \
+            question->metadata->api_version =                                                   \
                 (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL, XLA_FFI_API_MAJOR, \
                                       XLA_FFI_API_MINOR};                                       \
         else                                                                                    \
