@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jdse.filters.compiling import chosen
+from jdse.sparse.blocks import chosen
 
 Carry = TypeVar("Carry")
 

@@ -5,7 +5,6 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -91,8 +90,3 @@ def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     # A batch or a long sum goes to XLA's matrix library, which such a kernel cannot call.
     longest = max(max(np.shape(leaf), default=1) for leaf in jax.tree.leaves(arguments))
     return (alone if _IS_TESTED and longest <= _LONGEST_IN_KERNEL else function)(*arguments)
-
-
-def chosen(condition: Any, yes: Result, no: Result) -> Result:
-    """`jnp.where` for pytrees. A leaf that both share costs no operation."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

@@ -55,9 +55,12 @@ def if_needed(
     """A branch. For a few nodes it would cost more to compile than it saves, so both sides run."""
     if nodes > FEW_NODES:
         return lax.cond(is_needed, work, otherwise)
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(is_needed, a, b), work(), otherwise()
-    )
+    return chosen(is_needed, work(), otherwise())
+
+
+def chosen(condition: Any, yes: Result, no: Result) -> Result:
+    """`jnp.where` for pytrees. A leaf that both share costs no operation."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 def summed(values: Array, places: Int[AnyArray, " k"], count: int) -> Array:

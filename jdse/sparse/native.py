@@ -1,6 +1,6 @@
 """Running the inner loops as C, where a CPU has a compiler for them.
 
-XLA's own loop over 2×2 blocks takes four times as long as a C compiler's. So `native.c` is built
+XLA's own loop over 2×2 blocks takes three times as long as a C compiler's. So `native.c` is built
 once in each process that needs it. JAX's twin of each routine remains the definition: it serves
 GPUs, float32, derivatives, and machines without a compiler.
 """

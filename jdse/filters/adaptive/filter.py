@@ -29,7 +29,7 @@ from jdse.filters.adaptive.jumps import (
 from jdse.filters.adaptive.process_noise import NoiseScale, ProcessNoise, ScoreTest
 from jdse.filters.arguments import as_gaussian
 from jdse.filters.catalog import Parts
-from jdse.filters.compiling import chosen, full_precision
+from jdse.filters.compiling import full_precision
 from jdse.filters.kalman.predict import Link
 from jdse.filters.kernels import Kernel, KernelMixture, cauchy
 from jdse.filters.model import ModelFunction
@@ -38,6 +38,7 @@ from jdse.filters.regression.bfgs import Solution
 from jdse.filters.regression.linalg import as_matrix, cholesky
 from jdse.filters.regression.solvers import fixed_point
 from jdse.filters.types import Function, Gaussian, Info, Params, Reading, State
+from jdse.sparse.blocks import chosen
 
 _NEWTON_STEPS = 3
 

@@ -24,10 +24,10 @@ from jdse.filters.adaptive.iterated import (
     iterated_fit,
 )
 from jdse.filters.adaptive.process_noise import ProcessNoise, ScoreTest
-from jdse.filters.compiling import chosen
 from jdse.filters.regression.bfgs import Stop, anneal
 from jdse.filters.regression.linalg import inverse
 from jdse.filters.regression.whiten import Regression
+from jdse.sparse.blocks import chosen
 
 _MOST_ROUNDS = 12
 _SNAPSHOT_PRIOR_WEIGHT = 1e-4

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jdse.filters.compiling import Result, chosen, full_precision
+from jdse.filters.compiling import Result, full_precision
 from jdse.filters.kernels import Criterion
 from jdse.filters.regression.bfgs import (
     Ascent,
@@ -30,6 +30,7 @@ from jdse.filters.regression.bfgs import (
 from jdse.filters.regression.linalg import LARGEST_SMALL, diagonal, inverse
 from jdse.filters.regression.whiten import Regression, least_prior_weight
 from jdse.filters.types import Function, NamedParams
+from jdse.sparse.blocks import chosen
 
 Solver = Callable[[Regression, Criterion, ArrayLike, ArrayLike], Solution]
 

@@ -99,6 +99,10 @@ class Model(NamedTuple):
         """NaN where there is no target."""
         return self.wrapped(target - linear.value)
 
+    def unexplained(self, target: Array, value: Array) -> Float[Array, " rows"]:
+        """The residual of some values, with 0 where there is no target."""
+        return jnp.where(jnp.isnan(target), 0, self.wrapped(target - value))
+
     def wrapped(self, difference: Float[Array, " rows"]) -> Float[Array, " rows"]:
         turns = jnp.round(difference * (0.5 / jnp.pi))
         return difference - jnp.where(self.function.is_angle, 2 * jnp.pi * turns, 0)

@@ -16,12 +16,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jdse.filters.adaptive.process_noise import NoiseScale, ScoreTest
-from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import ACROSS, LEAST_SPREAD, REVERSION
 from jdse.filters.sparse.model import Model
 from jdse.filters.sparse.regression import Factors, Posterior
 from jdse.filters.types import Params
-from jdse.sparse.blocks import AnyArray
+from jdse.sparse.blocks import AnyArray, chosen
 
 
 class Belief(NamedTuple):

@@ -17,12 +17,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.compiling import chosen, transposed_copy
+from jdse.filters.compiling import transposed_copy
 from jdse.filters.sparse.assumptions import CONTRACTION
 from jdse.filters.sparse.model import Model, Unknowns
 from jdse.filters.types import Scalar
 from jdse.sparse import Factor, Linearisation, factorise, selected_inverse, solve
-from jdse.sparse.blocks import if_needed, take
+from jdse.sparse.blocks import chosen, if_needed, take
 
 # The normal equations square the condition number. So no row may pin the unknowns more tightly
 # than this, which leaves the weakest information above the rounding error of the strongest.

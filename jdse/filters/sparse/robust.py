@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import (
     ABSURD,
     CONTRACTION,
@@ -39,7 +38,7 @@ from jdse.filters.sparse.regression import (
 )
 from jdse.filters.types import Params
 from jdse.sparse import Linearisation
-from jdse.sparse.blocks import FEW_NODES, if_needed
+from jdse.sparse.blocks import FEW_NODES, chosen, if_needed
 
 
 class History(NamedTuple):
@@ -184,12 +183,9 @@ def _allowed(rows: Rows, fit: Fit) -> Float[Array, " rows"]:
     return jnp.where(jnp.isnan(rows.target) | fit.rejected, jnp.inf, rows.variance * fit.widening)
 
 
-def _residual(model: Model, rows: Rows, value: Array) -> Float[Array, " rows"]:
-    return jnp.where(jnp.isnan(rows.target), 0, model.wrapped(rows.target - value))
-
-
 def _factorised(model: Model, rows: Rows, fit: Fit, linear: Linearisation) -> Factorised:
-    variance, residual = _allowed(rows, fit) * rows.share, _residual(model, rows, linear.value)
+    variance = _allowed(rows, fit) * rows.share
+    residual = model.unexplained(rows.target, linear.value)
     normal, loadings = Normal.of(model, linear, variance, residual), _loadings(rows, fit)
     return Factorised.of(normal, Factors.of(normal, loadings, len(model.readings(variance))))
 
@@ -241,7 +237,7 @@ def _stepped(
     model: Model, rows: Rows, params: Params, system: Factorised, update: Update, last: Fit
 ) -> Fit:
     """After one Gauss–Newton step. Its posterior has only the variances of the factors."""
-    normal, before = system.normal(model), _residual(model, rows, last.value)
+    normal, before = system.normal(model), model.unexplained(rows.target, last.value)
     posterior = regress(normal, system.factors, before, update.force)
     shift = (_loadings(rows, last) @ posterior.factors).reshape(-1, 2)
     target = rows.target + model.join(jnp.zeros_like(model.readings(before)), shift, 0.0)

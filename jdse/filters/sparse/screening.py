@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jdse.filters.compiling import chosen
 from jdse.filters.kernels import KernelMixture
 from jdse.filters.sparse.assumptions import (
     JUMP_CHANCE,
@@ -27,7 +26,7 @@ from jdse.filters.sparse.process import Belief, Process
 from jdse.filters.sparse.robust import Fit, History, Rows, robust_fit
 from jdse.filters.types import Params
 from jdse.sparse import Linearisation
-from jdse.sparse.blocks import if_needed
+from jdse.sparse.blocks import chosen, if_needed
 
 
 class Screening(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.compiling import chosen, full_precision
+from jdse.filters.compiling import full_precision
 from jdse.filters.sparse.model import UNKNOWN_STD, Frame, Model, Outcome, Unknowns
 from jdse.filters.sparse.problem import Problem
 from jdse.filters.sparse.regression import TIGHTEST, Normal, Posterior, corrected
 from jdse.filters.types import Params, Reading, State
 from jdse.sparse import Factor, Linearisation
-from jdse.sparse.blocks import AnyArray
+from jdse.sparse.blocks import AnyArray, chosen
 
 # A step that gains less than this, for each unknown, is rounding error.
 _ROUNDING = 1e-12
@@ -69,8 +69,7 @@ class Snapshot(NamedTuple):
         target = model.join(frame.value, jnp.where(self.known == 0, 0, jnp.nan), jnp.nan)
         stated = jnp.where(jnp.isnan(frame.value), jnp.inf, frame.variance)
 
-        def residual(value: Array) -> Array:
-            return jnp.where(jnp.isnan(target), 0, model.wrapped(target - value))
+        residual = partial(model.unexplained, target)
 
         def improve(spread: Array, it: _Iterate) -> _Iterate:
             linear = function.linearise(it.x)

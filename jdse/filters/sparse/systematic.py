@@ -20,7 +20,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jdse.filters.compiling import chosen
 from jdse.filters.sparse.assumptions import (
     LEAST_VARIANCE,
     LONGEST_STEP,
@@ -37,7 +36,7 @@ from jdse.filters.sparse.problem import Problem
 from jdse.filters.sparse.regression import Factors, Normal, Posterior, regress
 from jdse.filters.sparse.robust import likeliest
 from jdse.sparse import Linearisation
-from jdse.sparse.blocks import AnyArray, summed, take
+from jdse.sparse.blocks import AnyArray, chosen, summed, take
 
 
 class Systematic(NamedTuple):

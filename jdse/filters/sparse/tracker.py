@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jdse.filters.adaptive.process_noise import NoiseScale
-from jdse.filters.compiling import chosen, full_precision
+from jdse.filters.compiling import full_precision
 from jdse.filters.kernels import KernelMixture, cauchy
 from jdse.filters.sparse.assumptions import JUMP_COST, OUTLIER_COST, PSEUDO_STD, covering
 from jdse.filters.sparse.model import Frame, Model, Outcome, Sources, Unknowns
@@ -29,7 +29,7 @@ from jdse.filters.sparse.robust import Fit, Rows, Solved, robust_fit
 from jdse.filters.sparse.screening import Screening, screen
 from jdse.filters.sparse.systematic import Refitted, Systematic, refit
 from jdse.filters.types import Params, Reading, State
-from jdse.sparse.blocks import AnyArray, if_needed, summed, take
+from jdse.sparse.blocks import AnyArray, chosen, if_needed, summed, take
 
 _SCRAMBLE = 1e4
 
